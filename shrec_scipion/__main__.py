@@ -1,0 +1,7 @@
+"""`python -m shrec_scipion` is the `shrec` command."""
+
+import sys
+
+from shrec_scipion.cli import main
+
+sys.exit(main())

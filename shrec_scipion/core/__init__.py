@@ -1,0 +1,1 @@
+"""Numerics. Arrays in, arrays out: no files, no Scipion, no printing."""

@@ -1,0 +1,78 @@
+"""The contrast transfer function, with RELION's sign: positive at low frequency for bright protein."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+# What has been done to the images already.
+RAW, PHASE_FLIPPED, PREMULTIPLIED, NO_CTF = range(4)
+
+# Premultiplied images are divided by the CTF again, except where it is smaller than about this.
+SMALLEST_DIVISOR = 0.1
+
+
+@dataclass(frozen=True)
+class Ctf:
+    """Each field is a number, or an array with one value a segment. Underfocus is positive."""
+
+    defocus_u_angstrom: Any
+    defocus_v_angstrom: Any
+    astigmatism_deg: Any = 0.0
+    voltage_kv: Any = 300.0
+    cs_mm: Any = 2.7
+    amplitude_contrast: Any = 0.1
+    phase_shift_deg: Any = 0.0
+    state: Any = RAW
+
+    def __getitem__(self, index: Any) -> Ctf:
+        """The CTFs of some segments. Any NumPy index works, so `ctf[:, None]` adds an axis."""
+        values = (getattr(self, field.name) for field in fields(self))
+        return Ctf(*(value[index] if np.ndim(value) else value for value in values))
+
+    @staticmethod
+    def stack(ctfs: list[Ctf]) -> Ctf:
+        """Single CTFs as one with (n,) fields."""
+        return Ctf(*(np.array([getattr(ctf, field.name) for ctf in ctfs]) for field in fields(Ctf)))
+
+    def aligned(self, psi_deg: Any) -> Ctf:
+        """The same CTF, for the image after it is turned from `psi_deg` to psi 0."""
+        return replace(self, astigmatism_deg=self.astigmatism_deg + psi_deg)
+
+    def evaluate(self, frequency_x: Any, frequency_y: Any) -> np.ndarray:
+        """The microscope's CTF, in float32, at frequencies in 1/Å that broadcast with the fields."""
+        wavelength = wavelength_angstrom(self.voltage_kv)
+        mean = np.pi * wavelength * (self.defocus_u_angstrom + self.defocus_v_angstrom) / 2
+        deviation = np.pi * wavelength * (self.defocus_u_angstrom - self.defocus_v_angstrom) / 2
+        angle = 2 * np.radians(self.astigmatism_deg)
+        x, y, xx, yy, xy, spherical, constant = (
+            np.asarray(value, np.float32)
+            for value in (
+                frequency_x,
+                frequency_y,
+                mean + deviation * np.cos(angle),
+                mean - deviation * np.cos(angle),
+                2 * deviation * np.sin(angle),
+                np.pi / 2 * 1e7 * self.cs_mm * wavelength**3,
+                np.arcsin(self.amplitude_contrast) + np.radians(self.phase_shift_deg),
+            )
+        )
+        phase = (xx * x * x + constant) + yy * y * y + (xy * x) * y - spherical * (x * x + y * y) ** 2
+        return np.where(np.equal(self.state, NO_CTF), np.float32(1), np.sin(phase))
+
+    def flipping_filter(self, frequency_x: Any, frequency_y: Any) -> np.ndarray:
+        """What turns an image in any state into a phase-flipped one, whose transfer is `abs(evaluate)`."""
+        value = self.evaluate(frequency_x, frequency_y)
+        factor = np.where(np.equal(self.state, RAW), np.sign(value), np.float32(1))
+        premultiplied = np.equal(self.state, PREMULTIPLIED)
+        if premultiplied.any():
+            factor = np.where(premultiplied, 1 / np.maximum(np.abs(value), SMALLEST_DIVISOR), factor)
+        return factor
+
+
+def wavelength_angstrom(voltage_kv: Any) -> Any:
+    """The relativistic wavelength of an electron."""
+    volts = 1000.0 * voltage_kv
+    return 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))

@@ -1,0 +1,1 @@
+"""Files: STAR tables, MRC stacks and maps, results."""
