@@ -68,6 +68,29 @@ class Strip:
 
 
 @dataclass(frozen=True)
+class Track:
+    """How one strip views the helix. The arrays are (length,), one value a column of the strip.
+
+    Attributes:
+        reversed: the true psi is the strip's plus 180, so that z grows to the right.
+        tilt_deg: RELION's tilt.
+        rot_deg, height_angstrom: the column shows the map, at this rot, where its axis has this z. Both
+            are smooth: neither is wrapped or reduced by the symmetry.
+        across_angstrom: how far the true axis lies from the strip's middle row, towards higher rows.
+        confidence: from 0 to 1.
+        fits: False in the stretches that the model does not explain.
+    """
+
+    reversed: bool
+    tilt_deg: float
+    rot_deg: np.ndarray
+    height_angstrom: np.ndarray
+    across_angstrom: np.ndarray
+    confidence: np.ndarray
+    fits: np.ndarray
+
+
+@dataclass(frozen=True)
 class Poses:
     """RELION's angles and origins for the m segments that `segments` indexes.
 

@@ -1,0 +1,59 @@
+"""What the methods that find a symmetry have in common: what they are told and what they give back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol, Sequence
+
+from shrec_scipion.core.types import Candidate, Strip, Symmetry, Track
+from shrec_scipion.core.workers import Workers
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What the user knows. Ranges are (low, high); the twist's is of its size, whatever the hand."""
+
+    cn: int | None = None
+    rise_angstrom: tuple[float, float] | None = None
+    twist_deg: tuple[float, float] | None = None
+
+    def admit(self, symmetry: Symmetry) -> bool:
+        """Whether the symmetry, or its mirror image, lies within the limits."""
+        if self.cn is not None and symmetry.cn != self.cn:
+            return False
+        if self.rise_angstrom and not self.rise_angstrom[0] <= symmetry.rise_angstrom <= self.rise_angstrom[1]:
+            return False
+        if self.twist_deg is None:
+            return True
+        # Twists that differ by a turn of the Cn axis are one symmetry.
+        period, (low, high) = 360 / symmetry.cn, self.twist_deg
+        return any((sign * symmetry.twist_deg - low) % period <= high - low for sign in (1, -1))
+
+
+class Model(Protocol):
+    """A helix under one symmetry, against which any strip can be posed. Its twist is right-handed."""
+
+    @property
+    def symmetry(self) -> Symmetry: ...
+
+    def tracks(self, strips: Sequence[Strip], workers: Workers) -> list[Track | None]:
+        """One for each strip; None where the strip does not show this helix."""
+
+    def refitted(self, strips: Sequence[Strip], workers: Workers) -> Model:
+        """The model fitted again to these strips alone, in the same frame and with the same symmetry."""
+
+    def arrays(self) -> dict[str, Any]:
+        """All that the class's `from_arrays` needs to make this model again."""
+
+
+@dataclass
+class Search:
+    """The answer of a method. `models` follows `candidates`; `plots` holds arrays for the figures."""
+
+    verdict: str
+    reason: str
+    candidates: list[Candidate] = field(default_factory=list)
+    models: list[Model] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    measurements: dict[str, float] = field(default_factory=dict)
+    plots: dict[str, Any] = field(default_factory=dict)
