@@ -1,0 +1,5 @@
+"""For installers that expect this file. The metadata is in pyproject.toml."""
+
+from setuptools import setup
+
+setup()

@@ -1,0 +1,221 @@
+"""RELION's command lines, as lists of words. Making one needs no RELION.
+
+Every flag is in RELION 3.1, 4 and 5, but `--ctf_corrected_ref`, which became the default in 4 and is
+only warned about there.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from shrec_scipion.core.types import Candidate, Symmetry
+from shrec_scipion.relion.helix import Helix
+
+# RELION searches within three standard deviations of a prior.
+SIGMAS = 3
+
+# The paper searches within 6° of its angles. The others are the defaults of RELION's own forms.
+PAPER_RANGE_DEG = 6.0
+TILT_RANGE_DEG = 15.0
+PSI_RANGE_DEG = 10.0
+CLASSIFICATION_FUDGE = 4
+JOIN_HALVES_ANGSTROM = 40
+GLOBAL_STEP_DEG = 7.5
+MASK_LOWPASS_ANGSTROM = 15.0
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """How segments are matched to a reference.
+
+    Attributes:
+        local: search only near the poses that the segments have.
+        step_deg: the first angular step of a local search. RELION has 60° over a power of two.
+        lowpass_angstrom: the reference is filtered to this, so that finer detail comes from the data.
+    """
+
+    local: bool = True
+    step_deg: float = 1.8
+    lowpass_angstrom: float = 10.0
+
+    @property
+    def healpix_order(self) -> int:
+        return round(math.log2(60 / (self.step_deg if self.local else GLOBAL_STEP_DEG)))
+
+
+def cylinder_command(helix: Helix, out: Any) -> list[str]:
+    """Makes the featureless reference."""
+    return _words(
+        "relion_helix_toolbox",
+        cylinder=True,
+        o=out,
+        boxdim=helix.box_px,
+        angpix=helix.pixel_angstrom,
+        cyl_outer_diameter=helix.diameter_angstrom,
+    )
+
+
+def initial_model_command(
+    helix: Helix, cn: int, iterations: int, star: Any, reference: Any, out: Any
+) -> list[str]:
+    """The paper's Class3D: one class, from a cylinder, near the given angles, with no helical symmetry."""
+    alignment = Alignment(step_deg=PAPER_RANGE_DEG / 2, lowpass_angstrom=JOIN_HALVES_ANGSTROM)
+    return _refine_words(helix, cn, alignment, star, reference, out) + _words(
+        K=1,
+        iter=iterations,
+        tau2_fudge=CLASSIFICATION_FUDGE,
+        sigma_ang=PAPER_RANGE_DEG / SIGMAS,
+        ignore_helical_symmetry=True,
+    )
+
+
+def classify_command(
+    helix: Helix,
+    candidate: Candidate,
+    alignment: Alignment,
+    classes: int,
+    iterations: int,
+    star: Any,
+    reference: Any,
+    out: Any,
+) -> list[str]:
+    """Helical Class3D, in which each class refines its own rise and twist."""
+    return [
+        *_refine_words(helix, candidate.symmetry.cn, alignment, star, reference, out),
+        *_words(K=classes, iter=iterations, tau2_fudge=CLASSIFICATION_FUDGE),
+        # Three steps either way, as in a local Refine3D.
+        *(_words(sigma_ang=alignment.step_deg) if alignment.local else _global_words()),
+        *_symmetry_words(helix, candidate),
+    ]
+
+
+def refine_command(
+    helix: Helix, candidate: Candidate, alignment: Alignment, star: Any, reference: Any, out: Any
+) -> list[str]:
+    """Helical Refine3D. It must run as `relion_refine_mpi` on three ranks or more."""
+    return [
+        *_refine_words(helix, candidate.symmetry.cn, alignment, star, reference, out),
+        *_words(
+            auto_refine=True,
+            split_random_halves=True,
+            low_resol_join_halves=JOIN_HALVES_ANGSTROM,
+            # RELION's searches are local from this order on, with a range that it sets from the step.
+            auto_local_healpix_order=alignment.healpix_order + (not alignment.local),
+            auto_ignore_angles=True,
+        ),
+        *([] if alignment.local else _global_words()),
+        *_symmetry_words(helix, candidate),
+    ]
+
+
+def mask_command(helix: Helix, share: float, threshold: float, source: Any, out: Any) -> list[str]:
+    """A soft mask around the central `share` of a helix's length."""
+    # Wide enough that the mask adds no correlation at the resolution of its own outline.
+    edge_px = max(3, round(MASK_LOWPASS_ANGSTROM / helix.pixel_angstrom))
+    return _words(
+        "relion_mask_create",
+        i=source,
+        o=out,
+        angpix=helix.pixel_angstrom,
+        lowpass=MASK_LOWPASS_ANGSTROM,
+        ini_threshold=threshold,
+        extend_inimask=edge_px // 2,
+        width_soft_edge=edge_px,
+        helix=True,
+        z_percentage=share,
+    )
+
+
+def postprocess_command(helix: Helix, bfactor: float | None, halves: Any, mask: Any, out: Any) -> list[str]:
+    """The masked FSC and the sharpened map. Without a B-factor, in Å², RELION fits one."""
+    sharpening = _words(auto_bfac=True) if bfactor is None else _words(adhoc_bfac=bfactor)
+    files = _words("relion_postprocess", i=halves[0], i2=halves[1], mask=mask, o=out)
+    return files + _words(angpix=helix.pixel_angstrom) + sharpening
+
+
+def impose_command(helix: Helix, symmetry: Symmetry, source: Any, out: Any) -> list[str]:
+    """Averages the central part of a map over its helical symmetry and extends it to the box."""
+    return _words(
+        "relion_helix_toolbox",
+        impose=True,
+        i=source,
+        o=out,
+        angpix=helix.pixel_angstrom,
+        cyl_outer_diameter=helix.tube_angstrom,
+        z_percentage=helix.central_share(symmetry.rise_angstrom),
+        rise=symmetry.rise_angstrom,
+        twist=symmetry.twist_deg,
+    )
+
+
+def _refine_words(
+    helix: Helix, cn: int, alignment: Alignment, star: Any, reference: Any, out: Any
+) -> list[str]:
+    return _words(
+        "relion_refine",
+        i=star,
+        ref=reference,
+        o=out,
+        firstiter_cc=True,
+        ini_high=max(alignment.lowpass_angstrom, 2 * helix.pixel_angstrom),
+        ctf=True,
+        ctf_corrected_ref=True,
+        particle_diameter=helix.sphere_angstrom,
+        flatten_solvent=True,
+        zero_mask=True,
+        norm=True,
+        scale=True,
+        sym=f"C{cn}",
+        pad=2,
+        oversampling=1,
+        healpix_order=alignment.healpix_order,
+        offset_range=2 if alignment.local else 6,
+        offset_step=1 if alignment.local else 2,
+        pool=30,
+        dont_combine_weights_via_disc=True,
+        random_seed=1,
+        helix=True,
+        helical_outer_diameter=helix.tube_angstrom,
+    )
+
+
+def _global_words() -> list[str]:
+    # With no prior on rot, RELION also tries both polarities.
+    return _words(
+        sigma_tilt=TILT_RANGE_DEG / SIGMAS,
+        sigma_psi=PSI_RANGE_DEG / SIGMAS,
+        helical_keep_tilt_prior_fixed=True,
+    )
+
+
+def _symmetry_words(helix: Helix, candidate: Candidate) -> list[str]:
+    (least_rise, most_rise), (least_twist, most_twist) = (
+        candidate.rise_range_angstrom,
+        candidate.twist_range_deg,
+    )
+    words = _words(
+        helical_rise_initial=candidate.symmetry.rise_angstrom,
+        helical_twist_initial=candidate.symmetry.twist_deg,
+        helical_nr_asu=helix.new_units(candidate),
+        helical_z_percentage=helix.central_share(most_rise),
+    )
+    if least_rise == most_rise and least_twist == most_twist:
+        return words
+    return words + _words(
+        helical_symmetry_search=True,
+        helical_rise_min=least_rise,
+        helical_rise_max=most_rise,
+        helical_twist_min=least_twist,
+        helical_twist_max=most_twist,
+    )
+
+
+def _words(*program: str, **flags: Any) -> list[str]:
+    words = list(program)
+    for name, value in flags.items():
+        words.append(f"--{name}")
+        if value is not True:
+            words.append(f"{value:.6g}" if isinstance(value, float) else str(value))
+    return words

@@ -1,0 +1,86 @@
+"""The sizes that RELION wants for a helix, within the limits that it checks (`src/helix.cpp`)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.types import Candidate, Symmetry
+
+# RELION's advice: a tube mask a little wider than the filament, in a sphere of 90 % of the box, and
+# symmetry taken from the central 30 % of the box, where errors in tilt and psi blur least.
+TUBE_MARGIN = 1.1
+SPHERE_SHARE = 0.9
+CENTRAL_SHARE = 0.3
+
+# A local search keeps the outermost subunits of that central part within this distance of where they
+# start: about half a subunit of a small protein, beyond which they could slip to a neighbour's place.
+SEARCH_SLIP_ANGSTROM = 5.0
+
+
+@dataclass(frozen=True)
+class Helix:
+    """A filament in its box. `spacing_angstrom` is the distance between segments, or 0 if unknown."""
+
+    box_px: int
+    pixel_angstrom: float
+    diameter_angstrom: float
+    spacing_angstrom: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not 4 * self.pixel_angstrom <= self.diameter_angstrom < self.sphere_angstrom:
+            raise InputError(
+                f"RELION cannot take a filament of {self.diameter_angstrom:.0f} Å in a box of "
+                f"{self.box_angstrom:.0f} Å: the diameter must be from {4 * self.pixel_angstrom:.0f} to "
+                f"{self.sphere_angstrom:.0f} Å. Check it, or extract the segments in a larger box."
+            )
+
+    @property
+    def box_angstrom(self) -> float:
+        return self.box_px * self.pixel_angstrom
+
+    @property
+    def sphere_angstrom(self) -> float:
+        """The diameter of the round mask."""
+        return min(SPHERE_SHARE * self.box_px, self.box_px - 3) * self.pixel_angstrom
+
+    @property
+    def tube_angstrom(self) -> float:
+        """The diameter of the tube mask."""
+        return min(TUBE_MARGIN * self.diameter_angstrom, (self.diameter_angstrom + self.sphere_angstrom) / 2)
+
+    def central_share(self, largest_rise_angstrom: float) -> float:
+        """`--helical_z_percentage`: it must hold two rises, and its tube must lie within the sphere."""
+        # RELION compares numbers that have been printed, so keep a thousandth inside its limits.
+        least = 2 * largest_rise_angstrom / self.box_angstrom + 0.001
+        most = math.sqrt(self.sphere_angstrom**2 - self.tube_angstrom**2) / self.box_angstrom - 0.001
+        if least > most:
+            raise InputError(
+                f"A box of {self.box_angstrom:.0f} Å does not hold two rises of {largest_rise_angstrom:.1f} Å "
+                f"of a filament {self.diameter_angstrom:.0f} Å wide, as RELION requires. Extract the "
+                "segments in a larger box."
+            )
+        return min(max(CENTRAL_SHARE, least), most)
+
+    def new_units(self, candidate: Candidate) -> int:
+        """`--helical_nr_asu`: how many subunits each segment shows that the one before it does not."""
+        largest_rise = candidate.rise_range_angstrom[1]
+        beside = (1 - self.central_share(largest_rise)) * self.box_angstrom / 2
+        most = 2 * math.floor(0.999 * beside / largest_rise) + 1
+        return max(1, min(round(self.spacing_angstrom / candidate.symmetry.rise_angstrom), most))
+
+    def search_around(self, symmetry: Symmetry) -> Candidate:
+        """A symmetry that came without search ranges, with ranges that keep its indexing."""
+        rises = max(1.0, CENTRAL_SHARE * self.box_angstrom / 2 / symmetry.rise_angstrom)
+        # RELION refuses a range wider than a third of the rise.
+        rise = min(SEARCH_SLIP_ANGSTROM / rises, symmetry.rise_angstrom / 4)
+        twist = math.degrees(SEARCH_SLIP_ANGSTROM / rises / (self.diameter_angstrom / 2))
+        return Candidate(
+            symmetry,
+            evidence=0.0,
+            rise_error_angstrom=0.0,
+            twist_error_deg=0.0,
+            rise_range_angstrom=(symmetry.rise_angstrom - rise, symmetry.rise_angstrom + rise),
+            twist_range_deg=(symmetry.twist_deg - twist, symmetry.twist_deg + twist),
+        )

@@ -1,0 +1,133 @@
+"""Finding RELION's programs and running them. No argument ever passes through a shell."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from collections import deque
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Sequence
+
+from shrec_scipion.core.errors import InputError, ShrecError
+
+HOME_VARIABLE = "RELION_HOME"
+LOG = "relion.log"
+OLDEST_VERSION = (3, 1)
+
+# Enough of RELION's last words to hold its error, which a long backtrace follows.
+KEPT_LINES = 400
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What a RELION job may use.
+
+    Attributes:
+        mpirun: a shell command that starts the ranks. The program goes at its end, or at its `"$@"`.
+        gpus: RELION's `--gpu` value, where "" lets it choose. None keeps to the CPU.
+    """
+
+    threads: int = 1
+    ranks: int = 1
+    mpirun: str | None = None
+    gpus: str | None = None
+
+
+def find_program(name: str, home: str | None = None) -> str:
+    """The full path of a program under `home`, else under RELION_HOME, else on PATH."""
+    home = home or os.environ.get(HOME_VARIABLE)
+    found = shutil.which(name, path=os.path.join(home, "bin") if home else None)
+    if found:
+        return os.path.abspath(found)
+    if home:
+        raise InputError(f"{HOME_VARIABLE} is {home}, but there is no bin/{name} in it.")
+    raise InputError(
+        f"RELION's {name} is not on PATH. Install RELION 3.1 or later, or set {HOME_VARIABLE} to the "
+        "folder that holds its bin folder."
+    )
+
+
+def find_version() -> tuple[int, int]:
+    """(major, minor) of the RELION that would be run. It must know optics groups."""
+    program = find_program("relion_refine")
+    answer = subprocess.run([program, "--version"], capture_output=True, env=_environment(), check=False)
+    text = (answer.stdout + answer.stderr).decode(errors="replace")
+    found = re.search(r"RELION version:?\s*(\d+)\.(\d+)", text)
+    if not found:
+        raise ShrecError(f"{program} does not start: {' '.join(text.split()) or 'it prints nothing'}")
+    version = int(found[1]), int(found[2])
+    if version < OLDEST_VERSION:
+        raise InputError(f"{program} is RELION {found[1]}.{found[2]}; 3.1 or later is needed.")
+    return version
+
+
+def run_program(command: Sequence[str], folder: Path, resources: Resources | None = None) -> None:
+    """Run `command` in `folder`, copying what it prints to the screen and to the folder's log."""
+    resources = resources or Resources()
+    name = command[0] + ("_mpi" if resources.ranks > 1 else "")
+    words = [*_launcher(resources), find_program(name), *command[1:]]
+    last_lines: deque[str] = deque(maxlen=KEPT_LINES)
+    with open(folder / LOG, "a", encoding="utf-8") as log, subprocess.Popen(
+        words,
+        cwd=folder,
+        env=_environment(resources),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+    ) as process:
+        assert process.stdout is not None
+        print(shlex.join(words), file=log, flush=True)
+        try:
+            for raw in process.stdout:
+                # Progress bars redraw themselves; their last state is enough.
+                line = raw.decode(errors="replace").rstrip().rpartition("\r")[2]
+                last_lines.append(line)
+                for stream in (log, sys.stdout):
+                    print(line.encode("ascii", "replace").decode(), file=stream, flush=True)
+        except BaseException:
+            process.terminate()
+            raise
+    if process.returncode:
+        raise ShrecError(f"{name} failed: {explain_failure(list(last_lines), process.returncode)}")
+
+
+def explain_failure(lines: list[str], status: int) -> str:
+    """RELION's own account of an error, on one line, without its backtrace."""
+    text = "\n".join(lines)
+    found = re.search(
+        r"^ERROR: *\n(.+?)(?:\n=== Backtrace|\n-{20}|\nERROR: *\n|\Z)", text, re.DOTALL | re.MULTILINE
+    )
+    if found:
+        return " ".join(found[1].split())
+    if status < 0:
+        return f"it was killed by signal {-status}; it may have run out of memory."
+    # MPI puts its complaints between rulers, with the cause first.
+    paragraphs = [" ".join(part.split()) for part in re.split(r"-{20,}", text) if part.strip()]
+    words = paragraphs[-1] if paragraphs else "nothing"
+    return f"exit status {status}, after it printed: {words[-600:]}"
+
+
+def _launcher(resources: Resources) -> list[str]:
+    if resources.ranks == 1:
+        return []
+    mpirun = resources.mpirun or f"{os.environ.get('RELION_MPIRUN', 'mpirun')} -n {resources.ranks}"
+    # A site's launcher is shell text, often with variables. The program's arguments are not.
+    return ["sh", "-c", mpirun if '"$@"' in mpirun else f'{mpirun} "$@"', "sh"]
+
+
+def _environment(resources: Resources | None = None) -> dict[str, str]:
+    environment = dict(os.environ)
+    home = environment.get(HOME_VARIABLE)
+    if home and os.path.isfile(os.path.join(home, "lib", "librelion_lib.so")):
+        libraries = (os.path.abspath(os.path.join(home, "lib")), environment.get("LD_LIBRARY_PATH"))
+        environment["LD_LIBRARY_PATH"] = os.pathsep.join(filter(None, libraries))
+    if resources and resources.ranks > 1:
+        # The first rank only hands out work, so it needs no core; the others need one for each thread.
+        environment.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
+        environment.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
+    return environment
