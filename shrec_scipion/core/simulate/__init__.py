@@ -1,0 +1,22 @@
+"""Helical data with known answers, for the demo, the tests and the benchmarks."""
+
+from shrec_scipion.core.simulate.experiment import Experiment
+from shrec_scipion.core.simulate.imaging import true_map
+from shrec_scipion.core.simulate.scoring import Scores, same_symmetry, score_poses
+from shrec_scipion.core.simulate.segments import ICE, Simulation, simulate
+from shrec_scipion.core.simulate.specimens import Helix, amyloid_fibril, discrete_helix, featureless_tube
+
+__all__ = [
+    "ICE",
+    "Experiment",
+    "Helix",
+    "Scores",
+    "Simulation",
+    "amyloid_fibril",
+    "discrete_helix",
+    "featureless_tube",
+    "same_symmetry",
+    "score_poses",
+    "simulate",
+    "true_map",
+]

@@ -1,0 +1,66 @@
+"""The settings of a simulation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """How filaments lie, are imaged and are picked. The defaults give a small, clean data set.
+
+    A spread is a standard deviation between filaments. A share is of the filaments, and is met exactly.
+
+    Attributes:
+        segments_per_filament: the mean; `length_spread` is relative to it.
+        step_angstrom: the distance between picks.
+        snr: the variance of a filament's image, within its diameter, over that of the noise in a pixel.
+        noise_colour: the noise's power at low frequency is 1 + this times that at high frequency.
+        b_factor_angstrom2: the fall of the signal with frequency.
+        contrast: 1 for bright protein, -1 for dark.
+        psi_deg: the in-plane angle of every filament, give or take half a turn. None is any angle.
+        reversed_share: filaments picked from their other end.
+        bend_radius_angstrom: the curvature's spread is one over this.
+        twist_wander_deg: the azimuth's random drift over 1000 Å.
+        twist_spread_deg: the spread of the azimuth's steady gain over 1000 Å.
+        rise_spread: relative to the rise.
+        flattening: the filament is wider by this fraction, and as much lower.
+        kind_shares: one for each helix of a mixture; equal if empty.
+        ice_share: picks on bare ice.
+        crossing_share, break_share: filaments crossed by another, or broken, at one place.
+        neighbour_share: filaments with a parallel one beside them.
+    """
+
+    filaments: int = 12
+    segments_per_filament: int = 24
+    length_spread: float = 0.15
+    filaments_per_micrograph: int = 2
+    box_px: int = 64
+    pixel_angstrom: float = 4.0
+    step_angstrom: float = 30.0
+    seed: int = 0
+
+    snr: float = 0.5
+    noise_colour: float = 0.0
+    b_factor_angstrom2: float = 60.0
+    contrast: int = 1
+    defocus_angstrom: tuple[float, float] = (9000.0, 22000.0)
+    astigmatism_angstrom: float = 300.0
+    voltage_kv: float = 300.0
+    phase_shift_deg: float = 0.0
+
+    psi_deg: float | None = None
+    reversed_share: float = 0.5
+    tilt_spread_deg: float = 3.0
+    bend_radius_angstrom: float = 1e5
+    pick_error_angstrom: float = 4.0
+    twist_wander_deg: float = 2.0
+    twist_spread_deg: float = 0.0
+    rise_spread: float = 0.0
+    flattening: float = 0.0
+
+    kind_shares: tuple[float, ...] = ()
+    ice_share: float = 0.0
+    crossing_share: float = 0.0
+    break_share: float = 0.0
+    neighbour_share: float = 0.0

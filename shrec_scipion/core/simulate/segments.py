@@ -1,0 +1,243 @@
+"""Picking filaments and cutting overlapping segments, which share their noise, out of micrographs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Sequence
+
+import numpy as np
+from scipy import fft
+
+from shrec_scipion.core.ctf import Ctf
+from shrec_scipion.core.geometry import axis_frame, psi_of_direction, wrap
+from shrec_scipion.core.simulate.experiment import Experiment
+from shrec_scipion.core.simulate.filaments import Filament, break_filament, lay_filament
+from shrec_scipion.core.simulate.imaging import expose, noise
+from shrec_scipion.core.simulate.specimens import Helix
+from shrec_scipion.core.types import Poses, Segments
+
+ICE = -1
+# Room around the boxes for the CTF's fringes, which would otherwise wrap into them.
+MARGIN_ANGSTROM = 60.0
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """n segments, in order of filament and then of pick, and the truth about them.
+
+    Attributes:
+        images: (n, box, box) float32, with noise of variance 1.
+        segments: what extraction knows: `psi_deg` is the picked direction.
+        poses: the truth, for all but ice, in the frame of `true_map` of the segment's own helix.
+        kind: (n,) the index of that helix, or ICE.
+        damaged: (n,) a crossing or a break lies within a diameter of the centre.
+        micrograph: (n,) 0, 1, 2 and so on.
+        coordinate_px: (n, 2) the picks. Boxes are centred on their whole part, as RELION's are.
+        track_angstrom: (n,) the distance from the filament's first pick.
+    """
+
+    helices: tuple[Helix, ...]
+    experiment: Experiment
+    images: np.ndarray
+    segments: Segments
+    poses: Poses
+    kind: np.ndarray
+    damaged: np.ndarray
+    micrograph: np.ndarray
+    coordinate_px: np.ndarray
+    track_angstrom: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """What is to become of one filament."""
+
+    kind: int
+    reversed: bool
+    crossed: bool
+    broken: bool
+    neighboured: bool
+
+
+@dataclass(frozen=True)
+class _Cut:
+    """The k segments of one filament, with coordinates in a field of its own."""
+
+    images: np.ndarray
+    coordinate_px: np.ndarray
+    picked_psi_deg: float
+    angles_deg: np.ndarray
+    origin_angstrom: np.ndarray
+    damaged: np.ndarray
+
+
+def simulate(helices: Helix | Sequence[Helix], experiment: Experiment | None = None) -> Simulation:
+    """Segments of a helix, or of a mixture. The same arguments always give the same data."""
+    kinds = (helices,) if isinstance(helices, Helix) else tuple(helices)
+    experiment = experiment or Experiment()
+    rng = np.random.default_rng(experiment.seed)
+    plans = _plan(len(kinds), experiment, rng)
+    micrograph = np.arange(len(plans)) // experiment.filaments_per_micrograph
+    ctfs = _draw_ctfs(micrograph[-1] + 1, experiment, rng)[micrograph]
+    gain = experiment.contrast * np.sqrt(experiment.snr) / _signal_sd(kinds[0], experiment)
+    # A generator for each filament keeps the others as they are when one gains a fault.
+    cuts = [
+        _cut(kinds, plan, ctfs[number], gain, experiment, np.random.default_rng([experiment.seed, 1, number]))
+        for number, plan in enumerate(plans)
+    ]
+
+    filament = np.repeat(np.arange(len(cuts)), [len(cut.images) for cut in cuts])
+    kind = np.array([plan.kind for plan in plans])[filament]
+    coordinates = np.concatenate([cut.coordinate_px for cut in cuts])
+    coordinates[:, 0] += np.ceil(coordinates[:, 0].max()) * (filament % experiment.filaments_per_micrograph)
+    segments = Segments(
+        experiment.pixel_angstrom,
+        experiment.box_px,
+        ctfs[filament],
+        filament,
+        position_angstrom=np.floor(coordinates) * experiment.pixel_angstrom,
+        psi_deg=np.array([cut.picked_psi_deg for cut in cuts])[filament],
+        origin_angstrom=np.zeros((len(kind), 2)),
+        class_number=np.zeros(len(kind), int),
+    )
+    real = np.flatnonzero(kind != ICE)
+    rot, tilt, psi = np.concatenate([cut.angles_deg for cut in cuts])[real].T
+    origins = np.concatenate([cut.origin_angstrom for cut in cuts])[real]
+    return Simulation(
+        kinds,
+        experiment,
+        np.concatenate([cut.images for cut in cuts]),
+        segments,
+        Poses(real, wrap(rot), tilt, wrap(psi), origins, np.ones(len(real))),
+        kind,
+        damaged=np.concatenate([cut.damaged for cut in cuts]),
+        micrograph=micrograph[filament],
+        coordinate_px=coordinates,
+        track_angstrom=experiment.step_angstrom * np.concatenate([np.arange(len(c.images)) for c in cuts]),
+    )
+
+
+def _plan(kinds: int, experiment: Experiment, rng: np.random.Generator) -> list[_Plan]:
+    def deal(shares: Sequence[float]) -> np.ndarray:
+        places = (rng.permutation(experiment.filaments) + 0.5) / experiment.filaments
+        return np.searchsorted(np.cumsum(shares) / np.sum(shares), places)
+
+    shares = np.array(experiment.kind_shares or (1.0,) * kinds)
+    if len(shares) != kinds:
+        raise ValueError(f"kind_shares has {len(shares)} values for {kinds} helices")
+    kind = deal([experiment.ice_share, *((1 - experiment.ice_share) * shares / shares.sum())]) + ICE
+    faults = (
+        experiment.reversed_share,
+        experiment.crossing_share,
+        experiment.break_share,
+        experiment.neighbour_share,
+    )
+    return [_Plan(*fields) for fields in zip(kind, *(deal([share, 1 - share]) == 0 for share in faults))]
+
+
+def _draw_ctfs(count: int, experiment: Experiment, rng: np.random.Generator) -> Ctf:
+    defocus = rng.uniform(*experiment.defocus_angstrom, count)
+    return Ctf.stack(
+        [
+            Ctf(
+                value + experiment.astigmatism_angstrom / 2,
+                value - experiment.astigmatism_angstrom / 2,
+                rng.uniform(0, 180),
+                experiment.voltage_kv,
+                phase_shift_deg=experiment.phase_shift_deg,
+            )
+            for value in defocus
+        ]
+    )
+
+
+def _signal_sd(helix: Helix, experiment: Experiment) -> float:
+    """The root mean square of a level filament's image within its diameter, at the middle defocus."""
+    rng, pixel = np.random.default_rng(0), experiment.pixel_angstrom
+    half = int(np.ceil((helix.radius_angstrom + MARGIN_ANGSTROM) / pixel))
+    filament = lay_filament(helix, 10 * half * pixel, 0.0, Experiment(tilt_spread_deg=0), rng)
+    defocus = np.mean(experiment.defocus_angstrom)
+    ctf = Ctf(defocus, defocus, 0.0, experiment.voltage_kv, phase_shift_deg=experiment.phase_shift_deg)
+    beads = filament.beads(0.0, rng) + pixel * half * np.array([4, 1])
+    image = expose(beads, (2 * half, 8 * half), ctf, experiment)
+    inside = np.abs(np.arange(2 * half) - half) * pixel <= helix.radius_angstrom
+    return float(np.sqrt(np.mean((image[inside] - image[0].mean()) ** 2)))
+
+
+def _cut(
+    helices: Sequence[Helix],
+    plan: _Plan,
+    ctf: Ctf,
+    gain: float,
+    experiment: Experiment,
+    rng: np.random.Generator,
+) -> _Cut:
+    pixel, box = experiment.pixel_angstrom, experiment.box_px
+    count = max(1, round(experiment.segments_per_filament * (1 + rng.normal(0, experiment.length_spread))))
+    psi = rng.uniform(0, 360) if experiment.psi_deg is None else experiment.psi_deg + 180 * rng.integers(2)
+    overhang = 2 * (box * pixel + MARGIN_ANGSTROM)
+    length = count * experiment.step_angstrom
+    filament = lay_filament(helices[plan.kind], length + overhang, psi, experiment, rng)
+    picks, picked_psi = _pick(filament, count, plan.reversed, experiment, rng)
+
+    corner = picks.min(axis=0) - box / 2 * pixel - MARGIN_ANGSTROM - pixel
+    filament, picks = filament.moved(-corner), picks - corner
+    filaments, damaged = _add_faults(filament, picks, plan, length + overhang, experiment, rng)
+    extent = (picks.max(axis=0) + MARGIN_ANGSTROM) / pixel + box / 2 + 1
+    shape = [fft.next_fast_len(int(size) + 1, real=True) for size in extent[::-1]]
+    field = noise(shape, experiment, rng)
+    if plan.kind != ICE:
+        beads = np.concatenate([each.beads(experiment.flattening, rng) for each in filaments])
+        signal = expose(beads, shape, ctf, experiment)
+        field += gain * (signal - np.median(signal))
+
+    centres = np.floor(picks / pixel).astype(int)
+    images = np.array([field[y : y + box, x : x + box] for x, y in centres - box // 2], np.float32)
+    origins = pixel * centres[:, None] - filaments[0].centres
+    ring = np.linalg.norm(origins, axis=-1).argmin(axis=1)
+    truth = filaments[0].angles_deg[ring], origins[np.arange(count), ring]
+    return _Cut(images, picks / pixel, picked_psi, *truth, damaged & (plan.kind != ICE))
+
+
+def _pick(
+    filament: Filament, count: int, backwards: bool, experiment: Experiment, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """(count, 2) even picks on the straight line between two ends that are a little off, and its psi."""
+    track = experiment.step_angstrom * (np.arange(count) - (count - 1) / 2)
+    reach = max(track[-1], experiment.box_px * experiment.pixel_angstrom / 2)
+    middle = len(filament.centres) // 2
+    rings = max(1, round(reach / float(np.linalg.norm(filament.centres[1] - filament.centres[0]))))
+    # At the true psi, z falls along the picked direction.
+    ends = filament.centres[[middle + rings, middle - rings]][:: -1 if backwards else 1]
+    ends = ends + rng.normal(0, experiment.pick_error_angstrom, (2, 2))
+    direction = (ends[1] - ends[0]) / np.linalg.norm(ends[1] - ends[0])
+    return ends.mean(axis=0) + track[:, None] * direction, float(psi_of_direction(direction))
+
+
+def _add_faults(
+    filament: Filament,
+    picks: np.ndarray,
+    plan: _Plan,
+    length_angstrom: float,
+    experiment: Experiment,
+    rng: np.random.Generator,
+) -> tuple[list[Filament], np.ndarray]:
+    """All the filaments in the field, the picked one first, and which picks are damaged."""
+    helix, middle = filament.helix, len(filament.centres) // 2
+    psi, diameter = filament.angles_deg[middle, 2], 2 * helix.radius_angstrom
+    filaments, damaged = [filament], np.zeros(len(picks), bool)
+    if plan.broken:
+        place = picks[rng.integers(len(picks) // 4, len(picks) - len(picks) // 4)]
+        filaments[0] = break_filament(filament, place, rng)
+        damaged |= np.linalg.norm(picks - place, axis=1) < diameter
+    if plan.crossed:
+        place = picks[rng.integers(len(picks))]
+        other = lay_filament(helix, length_angstrom, psi + rng.uniform(40, 140), experiment, rng)
+        filaments.append(other.moved(place))
+        damaged |= np.linalg.norm(picks - place, axis=1) < diameter
+    if plan.neighboured:
+        straight = replace(experiment, bend_radius_angstrom=np.inf)
+        other = lay_filament(helix, length_angstrom, psi + 180 * rng.integers(2), straight, rng)
+        gap = rng.choice([-1, 1]) * rng.uniform(1.05, 1.3) * diameter
+        filaments.append(other.moved(filament.centres[middle] + gap * axis_frame(psi)[1]))
+    return filaments, damaged

@@ -1,0 +1,67 @@
+"""Simulated projects that all tests share. Tests read them and write elsewhere."""
+
+from functools import lru_cache
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+from shrec_scipion.core.simulate import Experiment, amyloid_fibril, discrete_helix, featureless_tube, simulate
+from shrec_scipion.core.types import Symmetry
+from shrec_scipion.stages.simulate import write_project
+
+# A tube whose one-start helix, of pitch 32 Å, is its strongest feature.
+HELIX = discrete_helix(Symmetry(5.0, 55.6, 1), 20, 55, seed=1)
+C3_HELIX = discrete_helix(Symmetry(19.0, 41.0, 3), 25, 60, seed=2)
+# Its crossover is 428 Å.
+FIBRIL = amyloid_fibril(Symmetry(4.75, 2.0, 2), 45, seed=3)
+TUBE = featureless_tube(25, 55)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_blas_thread():
+    """Small matrices are slower on many threads, most of all on a busy machine."""
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def make_project(tmp_path_factory):
+    """`make_project(helix, form, **fields of Experiment)`, made once. A tuple of helices is a mixture."""
+
+    @lru_cache(maxsize=None)
+    def make(helix=HELIX, form="extracted", **fields):
+        return write_project(simulate(helix, Experiment(**fields)), tmp_path_factory.mktemp("project"), form)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def helix_project(make_project):
+    """About 290 segments of 64 pixels at 4 Å, on 12 filaments of a C1 tube."""
+    return make_project(HELIX)
+
+
+@pytest.fixture(scope="session")
+def c3_project(make_project):
+    """The same for a C3 tube."""
+    return make_project(C3_HELIX, seed=1)
+
+
+@pytest.fixture(scope="session")
+def fibril_project(make_project):
+    """A C2 amyloid, at a pixel that shows its 4.75 Å line."""
+    return make_project(
+        FIBRIL, pixel_angstrom=2.0, box_px=96, step_angstrom=28.5, twist_spread_deg=8.0, snr=0.25, seed=2
+    )
+
+
+@pytest.fixture(scope="session")
+def tube_project(make_project):
+    """A tube with no lattice."""
+    return make_project(TUBE, seed=3)
+
+
+@pytest.fixture(scope="session")
+def ice_project(make_project):
+    """Picks on bare ice."""
+    return make_project(HELIX, ice_share=1.0, seed=4)
