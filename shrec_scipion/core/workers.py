@@ -1,19 +1,34 @@
-"""Sharing out work between threads."""
+"""Sharing out work between threads, and between the processes of an MPI job."""
 
 from __future__ import annotations
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
-from typing import Callable, Iterable, TypeVar
+from contextlib import contextmanager
+from typing import Any, Callable, ContextManager, Iterable, Iterator, Sequence, TypeVar
+
+from shrec_scipion.core.errors import ShrecError
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+# Given a label and a count, it yields the function to call when an item is done.
+Progress = Callable[[str, int], ContextManager[Callable[[], Any]]]
+
+
+@contextmanager
+def no_progress(label: str, count: int) -> Iterator[Callable[[], Any]]:
+    """The `Progress` that shows nothing."""
+    yield lambda: None
 
 
 class Workers:
     """Runs a function on many items. The answer never depends on how many workers there are."""
 
-    def __init__(self, threads: int = 1) -> None:
+    def __init__(self, threads: int = 1, progress: Progress = no_progress) -> None:
         self.threads = threads
+        self.ranks = 1
+        self._progress = progress
+        self._thread = threading.local()
 
     @property
     def is_leader(self) -> bool:
@@ -21,8 +36,95 @@ class Workers:
         return True
 
     def map(self, function: Callable[[Item], Value], items: Iterable[Item], label: str = "") -> list[Value]:
-        """`function` of each item, in order. A `label` names the work on a progress bar."""
-        if self.threads == 1:
+        """`function` of each item, in order. A `label` names the work on a progress bar.
+
+        A `map` inside `function` runs serially. Only what `function` returns reaches other ranks.
+        """
+        if self._is_busy():
             return [function(item) for item in items]
-        with ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(function, items))
+        return self._share_out(function, list(items), label)
+
+    def from_leader(self, function: Callable[[], Value]) -> Value:
+        """What `function` returns in the leader, which alone runs it; a `map` inside it uses threads only."""
+        return function()
+
+    def _is_busy(self) -> bool:
+        return getattr(self._thread, "busy", False)
+
+    def _share_out(self, function: Callable[[Item], Value], items: Sequence[Item], label: str) -> list[Value]:
+        def work(item: Item) -> Value:
+            self._thread.busy = True
+            try:
+                value = function(item)
+            finally:
+                self._thread.busy = False
+            advance()
+            return value
+
+        with (self._progress if label else no_progress)(label, len(items)) as advance:
+            if self.threads == 1 or len(items) < 2:
+                return [work(item) for item in items]
+            with ThreadPoolExecutor(self.threads) as pool:
+                return list(pool.map(work, items))
+
+
+class Ranks(Workers):
+    """Workers in several processes that all run the same program and all get every answer.
+
+    The ranks meet in one kind of exchange, which also carries errors. So a rank that fails, wherever it is
+    in the program, stops the others at their next meeting and leaves none of them waiting.
+    """
+
+    def __init__(self, communicator: Any, threads: int = 1, progress: Progress = no_progress) -> None:
+        """`communicator` has mpi4py's `rank`, `size` and `allgather`."""
+        super().__init__(threads, progress if communicator.rank == 0 else no_progress)
+        self.ranks = communicator.size
+        self._communicator = communicator
+        self._alone = self._parted = False
+
+    @property
+    def is_leader(self) -> bool:
+        return bool(self._communicator.rank == 0)
+
+    def from_leader(self, function: Callable[[], Value]) -> Value:
+        if self._alone or self._is_busy():
+            return function()
+        self._alone = True
+        try:
+            return self._meet("from_leader", function if self.is_leader else lambda: None)[0]
+        finally:
+            self._alone = False
+
+    def part(self, error: BaseException | None = None) -> None:
+        """The last meeting, which every rank must come to. Raises another rank's error if there is one."""
+        if not self._parted:
+            self._exchange("end", None, error)
+
+    def _share_out(self, function: Callable[[Item], Value], items: Sequence[Item], label: str) -> list[Value]:
+        on_threads = super()._share_out
+        if self._alone:
+            return on_threads(function, items, label)
+        own = items[self._communicator.rank :: self.ranks]
+        shares = self._meet(f"map of {len(items)}", lambda: on_threads(function, own, label))
+        return [shares[index % self.ranks][index // self.ranks] for index in range(len(items))]
+
+    def _meet(self, purpose: str, work: Callable[[], Any]) -> list[Any]:
+        try:
+            value = work()
+        except ShrecError as error:
+            # The caller may handle this one and go on, so every rank must see it at the same place.
+            return self._exchange(purpose, None, error)
+        return self._exchange(purpose, value, None)
+
+    def _exchange(self, purpose: str, value: Any, error: BaseException | None) -> list[Any]:
+        if error is not None and not isinstance(error, ShrecError):
+            error = ShrecError(f"MPI rank {self._communicator.rank} failed: {error!r}")
+        purposes, values, errors = zip(*self._communicator.allgather((purpose, value, error)))
+        in_step = len(set(purposes)) == 1
+        self._parted = "end" in purposes or not in_step
+        for found in errors:
+            if found is not None:
+                raise found
+        if not in_step:
+            raise ShrecError(f"The MPI ranks are out of step {purposes}. Do they all see the same files?")
+        return list(values)

@@ -1,0 +1,101 @@
+"""Starting the workers of a run: its threads, its progress bars and, under `mpirun`, its ranks."""
+
+from __future__ import annotations
+
+import os
+import sys
+import traceback
+from contextlib import contextmanager
+from typing import Any, Callable, Iterator
+
+from shrec_scipion.core.errors import InputError, ShrecError
+from shrec_scipion.core.workers import Ranks, Workers
+
+# Where Open MPI, MPICH and its kin, and Slurm's srun tell a process how many there are.
+WORLD_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+# A log file gets a line this often, where a terminal's bar moves all the time.
+LOG_INTERVAL_SECONDS = 10.0
+
+
+def launched_ranks() -> int:
+    """How many processes the MPI launcher started; 1 without one."""
+    sizes = (os.environ.get(name, "") for name in WORLD_SIZE_VARIABLES)
+    return next((int(size) for size in sizes if size.isdigit()), 1)
+
+
+def default_threads() -> int:
+    """The cores that this process may use; 1 under MPI, where the ranks take the cores."""
+    if launched_ranks() > 1:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def start_workers(threads: int | None = None) -> Iterator[Workers]:
+    """Workers with this many threads in each process, and no more: BLAS keeps to the thread that calls it.
+
+    Under MPI an error in any rank is raised in the leader, and the other ranks exit without a word.
+    """
+    # The limit reaches only the libraries that are loaded, and SciPy has a BLAS of its own.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import threadpool_limits
+
+    threads = default_threads() if threads is None else threads
+    if threads < 1:
+        raise InputError(f"The number of threads must be 1 or more, not {threads}.")
+    with threadpool_limits(1):
+        if launched_ranks() == 1:
+            yield Workers(threads, _progress_bar)
+        else:
+            with _together(Ranks(_world(), threads, _progress_bar)) as ranks:
+                yield ranks
+
+
+def _world() -> Any:
+    try:
+        from mpi4py import MPI
+        from mpi4py.util import pkl5
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"MPI needs mpi4py and an MPI library ({error}). "
+            "Install the plugin's `mpi` extra, or run one process."
+        ) from error
+    if MPI.COMM_WORLD.size != launched_ranks():
+        raise InputError(
+            f"{launched_ranks()} processes were started, but mpi4py sees {MPI.COMM_WORLD.size}. "
+            "Use the launcher of the MPI library that mpi4py loads."
+        )
+    # Unlike the plain communicator, this one carries messages of over 2 GB.
+    return pkl5.Intracomm(MPI.COMM_WORLD)
+
+
+@contextmanager
+def _together(ranks: Ranks) -> Iterator[Ranks]:
+    try:
+        try:
+            yield ranks
+        except BaseException as error:
+            if isinstance(error, Exception) and not isinstance(error, ShrecError):
+                traceback.print_exc()
+            ranks.part(error)
+            raise
+        ranks.part()
+    except ShrecError:
+        if ranks.is_leader:
+            raise
+        # The launcher kills all ranks once one fails, which could cut off the leader's message.
+        raise SystemExit(0) from None
+
+
+@contextmanager
+def _progress_bar(label: str, count: int) -> Iterator[Callable[[], Any]]:
+    from tqdm import tqdm
+
+    if sys.stderr.isatty():
+        bar = tqdm(total=count, desc=label, leave=False, dynamic_ncols=True)
+    else:
+        line = "{desc}: {n_fmt} of {total_fmt}, {remaining} left\n"
+        interval = LOG_INTERVAL_SECONDS
+        bar = tqdm(total=count, desc=label, bar_format=line, delay=interval, mininterval=interval)
+    with bar:
+        yield bar.update
