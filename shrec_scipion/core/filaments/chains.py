@@ -1,0 +1,86 @@
+"""Segments strung along filaments: their order, their distance along, and their direction."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_matrix, csgraph
+
+
+@dataclass(frozen=True)
+class Chains:
+    """n segments on filaments. Each filament starts at the end whose segment has the lower index.
+
+    Attributes:
+        filament: (n,) numbered in the order of each filament's lowest index.
+        track_angstrom: (n,) the length of the path from the filament's start.
+    """
+
+    filament: np.ndarray
+    track_angstrom: np.ndarray
+
+    @staticmethod
+    def from_links(position_angstrom: np.ndarray, links: np.ndarray) -> Chains:
+        """From (m, 2) pairs of neighbours, in which no segment appears more than twice."""
+        count = len(position_angstrom)
+        # A sparse matrix takes a length of zero for no link.
+        lengths = np.linalg.norm(steps(position_angstrom, links), axis=1) + 1e-9
+        # The spanning tree opens a closed ring at its longest link.
+        graph = csgraph.minimum_spanning_tree(coo_matrix((lengths, tuple(links.T)), (count, count)))
+        filament = csgraph.connected_components(graph, directed=False)[1].astype(np.intp)
+        ends = np.flatnonzero(np.bincount(np.concatenate(graph.nonzero()), minlength=count) < 2)
+        starts = ends[np.unique(filament[ends], return_index=True)[1]]
+        return Chains(filament, csgraph.dijkstra(graph, directed=False, indices=starts, min_only=True))
+
+    def order(self) -> np.ndarray:
+        """(n,) indices, filament by filament from its start."""
+        return np.lexsort((self.track_angstrom, self.filament))
+
+    def links(self) -> np.ndarray:
+        """(m, 2) pairs of neighbours, in that order."""
+        return successive_pairs(self.order(), self.filament)
+
+    def chords(self, position_angstrom: np.ndarray, reach_angstrom: float) -> np.ndarray:
+        """(n, 2) vectors along the filament, across the segments within reach or at least the nearest.
+
+        They are zero for a segment that is alone.
+        """
+        order = self.order()
+        filament, track = self.filament[order], self.track_angstrom[order]
+        place = np.arange(len(order))
+        key = track + filament * (track.max() + 2 * reach_angstrom + 1)
+        back = np.minimum(np.searchsorted(key, key - reach_angstrom), place - 1)
+        ahead = np.maximum(np.searchsorted(key, key + reach_angstrom) - 1, place + 1)
+        first, last = np.searchsorted(filament, filament), np.searchsorted(filament, filament, "right") - 1
+        chords = np.empty((len(order), 2))
+        chords[order] = (
+            position_angstrom[order[np.minimum(ahead, last)]]
+            - position_angstrom[order[np.maximum(back, first)]]
+        )
+        return chords
+
+
+def successive_pairs(order: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """(m, 2) indices that follow one another in `order` and have the same `group`."""
+    pairs = np.column_stack([order[:-1], order[1:]])
+    return pairs[group[pairs[:, 0]] == group[pairs[:, 1]]]
+
+
+def steps(values: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """For each pair, the second's value less the first's."""
+    return values[pairs[:, 1]] - values[pairs[:, 0]]
+
+
+def cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The signed area that two (..., 2) vectors span."""
+    return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
+
+
+def group_numbers(*keys: np.ndarray) -> np.ndarray:
+    """(n,) 0, 1, 2 and so on, in order of the keys, and equal where all the (n,) keys are."""
+    numbers = np.zeros(len(keys[0]), np.int64)
+    for key in keys:
+        values, codes = np.unique(key, return_inverse=True)
+        numbers = np.unique(numbers * len(values) + codes, return_inverse=True)[1]
+    return numbers

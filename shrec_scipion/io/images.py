@@ -1,0 +1,90 @@
+"""The images of a particle table, read on demand and served on one grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from shrec_scipion.io.mrc import MrcFile
+
+# Pixel sizes this close move the edge of the largest box by a tenth of a pixel at most.
+SAME_PIXEL_TOLERANCE = 1e-4
+# Beyond this an image is garbage, and its power spectrum would overflow float32.
+LARGEST_VALUE = 1e12
+
+
+@dataclass(frozen=True)
+class Images:
+    """n images. No file stays open and nothing is cached, so any number of threads can read.
+
+    Attributes:
+        stack, number: (n,) which of `stacks` holds each image, and where, from 0.
+        stored_pixel_angstrom: (n,) the pixel size in the stack.
+        pixel_angstrom, box_px: the grid that is served.
+    """
+
+    stacks: list[MrcFile]
+    stack: np.ndarray
+    number: np.ndarray
+    stored_pixel_angstrom: np.ndarray
+    pixel_angstrom: float
+    box_px: int
+
+    @staticmethod
+    def on_common_grid(
+        stacks: list[MrcFile], stack: np.ndarray, number: np.ndarray, stored_pixel_angstrom: np.ndarray
+    ) -> Images:
+        """Served with the coarsest pixel and the largest even box that every image fills."""
+        pixel = float(stored_pixel_angstrom.max())
+        side_px = np.array([file.shape[2] for file in stacks])[stack] * (stored_pixel_angstrom / pixel)
+        box = int(side_px.min() * (1 + SAME_PIXEL_TOLERANCE)) // 2 * 2
+        return Images(stacks, stack, number, stored_pixel_angstrom, pixel, box)
+
+    def __len__(self) -> int:
+        return len(self.stack)
+
+    def take(self, indices: Any) -> Images:
+        """Some of the images, on the same grid."""
+        return replace(
+            self,
+            stack=self.stack[indices],
+            number=self.number[indices],
+            stored_pixel_angstrom=self.stored_pixel_angstrom[indices],
+        )
+
+    def read(self, indices: Any) -> np.ndarray:
+        """(k, box, box) float32. An image that is blank or holds NaN comes back as zeros."""
+        if not isinstance(indices, slice):
+            indices = np.atleast_1d(indices) if np.size(indices) else slice(0)
+        wanted = self.take(indices)
+        images = np.zeros((len(wanted), self.box_px, self.box_px), np.float32)
+        order = np.lexsort((wanted.number, wanted.stack))
+        starts = np.flatnonzero(np.diff(wanted.stack[order], prepend=-1))
+        for places in np.split(order, starts)[1:]:
+            sections = self.stacks[wanted.stack[places[0]]].sections(wanted.number[places])
+            for section, place in zip(sections, places):
+                image = section.astype(np.float32, copy=False)
+                if -LARGEST_VALUE < image.min() < image.max() < LARGEST_VALUE:
+                    images[place] = self._regrid(image, float(wanted.stored_pixel_angstrom[place]))
+        return images
+
+    def _regrid(self, image: np.ndarray, stored_pixel_angstrom: float) -> np.ndarray:
+        step_px = self.pixel_angstrom / stored_pixel_angstrom
+        if step_px - 1 > SAME_PIXEL_TOLERANCE:
+            matrix = _resampling_matrix(len(image), self.box_px, step_px)
+            return matrix @ image @ matrix.T
+        start = len(image) // 2 - self.box_px // 2
+        return image[start : start + self.box_px, start : start + self.box_px]
+
+
+@lru_cache(maxsize=16)
+def _resampling_matrix(stored_px: int, box_px: int, step_px: float) -> np.ndarray:
+    """(box, stored): Fourier interpolation every `step_px` about the centre, cut at the new Nyquist."""
+    highest = int(np.ceil(stored_px / (2 * step_px))) - 1
+    waves = 2j * np.pi * np.arange(-highest, highest + 1) / stored_px
+    served = np.exp(np.outer((np.arange(box_px) - box_px // 2) * step_px, waves))
+    stored = np.exp(-np.outer(waves, np.arange(stored_px) - stored_px // 2))
+    return ((served @ stored).real / stored_px).astype(np.float32)

@@ -1,0 +1,61 @@
+"""Whole MRC files: maps, and stacks of class averages."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import mrcfile
+import numpy as np
+
+from shrec_scipion.core.errors import InputError
+from shrec_scipion.io.limits import LARGEST_MAP_VOXELS, check_limits
+from shrec_scipion.io.mrc import MrcFile, open_mrc
+
+# Headers that give the sides of a voxel to three digits still pass as square.
+SQUARE_TOLERANCE = 0.005
+
+
+def read_map(path: Path, pixel: float | None = None) -> tuple[np.ndarray, float]:
+    """A float32 array, (z, y, x) or (y, x) if there is one section, and its pixel size in Å.
+
+    `pixel` overrides the header's, and is needed if the header has none.
+    """
+    file = open_mrc(path)
+    sections, rows, columns = file.shape
+    if file.sections_present < sections:
+        raise InputError(f"{path} is cut short: it holds {file.sections_present} of {sections} sections.")
+    if sections * rows * columns > LARGEST_MAP_VOXELS:
+        raise InputError(f"{path} has more than {LARGEST_MAP_VOXELS:,} voxels. Bin it first.")
+    pixel = _header_pixel_angstrom(file) if pixel is None else pixel
+    check_limits(path, "pixel size", np.nan_to_num(pixel))
+
+    volume = np.empty(file.shape, np.float32)
+    for number, section in enumerate(file.sections(range(sections))):
+        if not np.isfinite(section).all():
+            raise InputError(f"{path} holds values that are not numbers, first in section {number + 1}.")
+        volume[number] = section
+    volume = np.ascontiguousarray(volume.transpose([2 - file.axes.index(axis) for axis in (3, 2, 1)]))
+    return (volume[0] if len(volume) == 1 else volume), float(pixel)
+
+
+def write_map(path: Path, volume: np.ndarray, pixel: float) -> None:
+    """Write float32 with a pixel size in Å. A name that ends in .mrcs is marked as a stack of images."""
+    with mrcfile.new(path, overwrite=True) as file:
+        file.set_data(np.asarray(volume, np.float32))
+        if Path(path).suffix == ".mrcs" and volume.ndim == 3:
+            file.set_image_stack()
+        file.voxel_size = pixel
+        # mrcfile's own label holds the time, which would make equal maps differ.
+        file.header.label[0] = b"Written by shrec"
+
+
+def _header_pixel_angstrom(file: MrcFile) -> float:
+    # Stacks often hold nonsense for z, so only x and y are compared.
+    x, y = file.pixel_angstrom[:2]
+    if not x:
+        raise InputError(f"{file.path} has no pixel size in its header. Give it with --pixel.")
+    if y and abs(y / x - 1) > SQUARE_TOLERANCE:
+        raise InputError(
+            f"{file.path} has pixels of {x:g} by {y:g} Å. If the header is wrong, give the size with --pixel."
+        )
+    return x

@@ -1,0 +1,110 @@
+"""From a user's STAR file to `Segments` and images, and from poses back to that file's rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from shrec_scipion.core.filaments import find_filaments
+from shrec_scipion.core.types import Poses, Segments
+from shrec_scipion.core.workers import Workers
+from shrec_scipion.io import columns, posed
+from shrec_scipion.io.images import SAME_PIXEL_TOLERANCE, Images
+from shrec_scipion.io.limits import check_limits
+from shrec_scipion.io.particles import ParticleTable, read_particle_table
+
+
+@dataclass(frozen=True)
+class Particles:
+    """n segments, filament by filament and in order along each.
+
+    Attributes:
+        images: in the same order.
+        notes: sentences on what was assumed or mended.
+        dropped: the rows of `table` that are not among the segments, by reason.
+        rows: (n,) each segment's row in `table`.
+        track_angstrom: (n,) its distance from the start of its filament.
+    """
+
+    segments: Segments
+    images: Images
+    notes: list[str]
+    dropped: dict[str, np.ndarray]
+    table: ParticleTable
+    rows: np.ndarray
+    track_angstrom: np.ndarray
+
+
+def load_particles(star: Path, workers: Workers | None = None) -> Particles:
+    """Read and check a particle STAR file. Only a few images are read, unless it has no exact coordinates."""
+    table = read_particle_table(star)
+    notes = list(table.notes)
+    rows, dropped = columns.usable_rows(table)
+    ctf, origins = columns.read_ctf(table, rows, notes), columns.read_origins(table, rows)
+    picks = columns.read_picks(table, rows)
+    images = Images.on_common_grid(table.stacks, picks.stack, picks.number, table.pixel_angstrom[rows])
+    check_limits(f"{star}, on the grid that its images have in common", "box", images.box_px)
+    notes += _grid_notes(images, picks.side_angstrom)
+
+    filaments = find_filaments(picks, images.read, images.pixel_angstrom, images.box_px, workers or Workers())
+    order = filaments.chains.order()
+    segments = Segments(
+        pixel_angstrom=images.pixel_angstrom,
+        box_px=images.box_px,
+        ctf=ctf[order],
+        filament=filaments.chains.filament[order],
+        position_angstrom=filaments.position_angstrom[order],
+        psi_deg=filaments.psi_deg[order],
+        origin_angstrom=origins[order],
+        class_number=picks.class_number[order],
+    )
+    track = filaments.chains.track_angstrom[order]
+    return Particles(
+        segments, images.take(order), notes + filaments.notes, dropped, table, rows[order], track
+    )
+
+
+def write_particles(particles: Particles, poses: Poses, path: Path) -> None:
+    """Write the posed segments' rows, with every input column, for RELION's helical refinement."""
+    order = np.argsort(poses.segments, kind="stable")
+    poses = Poses(**{name: np.asarray(values)[order] for name, values in vars(poses).items()})
+    segments, rows = particles.segments, particles.rows[poses.segments]
+    table, pixel = particles.table.rows.take(rows), particles.table.pixel_angstrom[rows]
+    filament, track = segments.filament[poses.segments], particles.track_angstrom[poses.segments]
+    posed.set_poses(table, poses, pixel)
+    posed.set_filaments(table, filament, track, pixel)
+    table["rlnRandomSubset"] = posed.half_sets(filament, track, segments.box_px * segments.pixel_angstrom)
+    particles.table.write(path, table)
+
+
+def write_dropped(particles: Particles, dropped: dict[str, np.ndarray], path: Path) -> dict[str, int]:
+    """Write the rows that were left out, on loading or as indices of segments in `dropped`.
+
+    Returns how many there are for each reason. A row counts once, under its first reason.
+    """
+    lost = [*particles.dropped.items()]
+    lost += [(reason, particles.rows[np.asarray(indices, int)]) for reason, indices in dropped.items()]
+    reasons = list(dict.fromkeys(reason for reason, _ in lost))
+    why = np.full(len(particles.table.rows), -1)
+    for reason, rows in reversed(lost):
+        why[rows] = reasons.index(reason)
+    rows = np.flatnonzero(why >= 0)
+    rows = rows[np.lexsort((particles.table.number[rows], particles.table.stack[rows]))]
+    table = particles.table.rows.take(rows)
+    table[posed.DROP_REASON] = np.array(reasons, object)[why[rows]]
+    particles.table.write(path, table)
+    return {reason: int(count) for reason, count in zip(reasons, np.bincount(why[rows])) if count}
+
+
+def _grid_notes(images: Images, side_angstrom: np.ndarray) -> list[str]:
+    grid = f"{images.box_px} pixels of {images.pixel_angstrom:g} Å"
+    if any(
+        np.ptp(values) > SAME_PIXEL_TOLERANCE * values.max()
+        for values in (side_angstrom, images.stored_pixel_angstrom)
+    ):
+        return [f"The images differ in pixel size or box, and were all brought to {grid}."]
+    if images.stacks[images.stack[0]].shape[2] % 2:
+        return [f"The box is odd, and was trimmed to {grid}. RELION refines only even boxes."]
+    return []
