@@ -1,0 +1,80 @@
+"""The density against radius, from the equator of the transform, and the diameter that follows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Sequence
+
+import numpy as np
+from scipy import fft, ndimage, optimize, special
+
+from shrec_scipion.core.types import Strip
+
+# Finer detail in the equator says little about where the mass lies.
+RESOLUTION_ANGSTROM = 12.0
+# The edge is where the density has fallen to this share of its plateau.
+EDGE_LEVEL = 0.2
+# Mass beyond a gap this wide is a neighbour, or the rim of the box.
+WIDEST_GAP_ANGSTROM = 30.0
+# The weight of roughness against misfit, as a share of the largest singular value.
+SMOOTHING = 0.02
+
+
+@dataclass(frozen=True)
+class RadialDensity:
+    """Density at evenly spaced radii, from 0 to 1 on its plateau. `misfit` is the unexplained share."""
+
+    radii_angstrom: np.ndarray
+    density: np.ndarray
+    misfit: float
+
+    @property
+    def radius_angstrom(self) -> float:
+        """The outer radius."""
+        dense = self.radii_angstrom[self.density >= EDGE_LEVEL]
+        if len(dense) == 0:
+            return float(self.radii_angstrom[-1])
+        # Noise is amplified near the axis, so start from the radius that holds the most mass.
+        mass = self.density * np.sqrt(self.radii_angstrom)
+        outer = dense[dense >= min(dense[-1], self.radii_angstrom[mass.argmax()])]
+        last = np.r_[np.flatnonzero(np.diff(outer) > WIDEST_GAP_ANGSTROM), len(outer) - 1][0]
+        return float(outer[last] + self.radii_angstrom[0])
+
+
+def radial_density(
+    equator: np.ndarray, weight: np.ndarray, frequencies: np.ndarray, largest_radius_angstrom: float
+) -> RadialDensity:
+    """The non-negative density whose transform is the real, CTF-corrected `equator`.
+
+    `weight` is the inverse variance at each of `frequencies`, in 1/Å. The background's level is unknown, so
+    frequency 0 is ignored.
+    """
+    used = (frequencies > 0) & (frequencies < 1 / RESOLUTION_ANGSTROM)
+    step = RESOLUTION_ANGSTROM / 4
+    radii = np.arange(step / 2, max(largest_radius_angstrom, 3 * step), step)
+    root = np.sqrt(weight[used])
+    design = special.j0(2 * np.pi * np.outer(frequencies[used], radii)) * radii * root[:, None]
+    data = equator[used] * root
+    if not data.any():
+        return RadialDensity(radii, np.zeros(len(radii)), 1.0)
+    roughness = np.diff(np.eye(len(radii)), axis=0) * np.sqrt(radii[1:] / radii[-1])[:, None]
+    roughness *= SMOOTHING * np.linalg.norm(design, 2)
+    density = optimize.nnls(
+        np.r_[design, roughness], np.r_[data, np.zeros(len(roughness))], maxiter=30 * len(radii)
+    )[0]
+    misfit = float(((design @ density - data) ** 2).sum() / (data**2).sum())
+    smooth = ndimage.gaussian_filter1d(density, 1.0)
+    plateau = (smooth**2 * radii).sum() / max((smooth * radii).sum(), 1e-30)
+    return RadialDensity(radii, np.clip(density / max(plateau, 1e-30), 0, 1), misfit)
+
+
+def density_of_strips(strips: Sequence[Strip]) -> RadialDensity:
+    """The radial density of strips that show one kind of filament."""
+    height, pixel = len(strips[0].image), strips[0].pixel_angstrom
+    frequencies = fft.rfftfreq(height, pixel)
+    total, weight = np.zeros(len(frequencies)), np.full(len(frequencies), 1e-9)
+    for strip in strips:
+        transfer = np.abs(strip.ctf.evaluate(0.0, frequencies))
+        total += transfer * fft.rfft(fft.ifftshift(strip.image.sum(axis=1))).real
+        weight += transfer**2 * strip.covered.sum()
+    return radial_density(total / weight, weight, frequencies, 0.48 * height * pixel)

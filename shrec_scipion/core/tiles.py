@@ -1,0 +1,103 @@
+"""Stitching a filament from a few of its segments, the tiles, so that no pixel counts twice."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from shrec_scipion.core.ctf import Ctf
+from shrec_scipion.core.curves import Path
+
+# The finest detail that any method reads is the 4.8 Å line of amyloids.
+WORKING_PIXEL_ANGSTROM = 2.0
+# As shares of the box. Far from a segment's centre the CTF has moved signal out of the box.
+TILE_SPACING, TILE_REACH = 0.5, 0.35
+# Cubic splines on a grid this much finer lose under 2 % at Nyquist.
+OVERSAMPLING = 1.5
+SEAM_PX = 6
+# The band in which a filament's equator stands out most, in 1/Å.
+EQUATOR_BAND = (1 / 150, 1 / 15)
+
+
+def working_box(box_px: int, pixel_angstrom: float) -> int:
+    """The box of images after they are cropped in Fourier space to the working pixel, if theirs is finer."""
+    return min(box_px, 2 * int(np.ceil(box_px * pixel_angstrom / WORKING_PIXEL_ANGSTROM / 2)))
+
+
+def choose_tiles(along_angstrom: np.ndarray, box_angstrom: float) -> np.ndarray:
+    """Indices of the fewest segments that cover a filament, both ends included, in order along it."""
+    order = np.argsort(along_angstrom, kind="stable")
+    places, chosen = along_angstrom[order], [0]
+    while chosen[-1] < len(places) - 1:
+        furthest = np.searchsorted(places, places[chosen[-1]] + TILE_SPACING * box_angstrom, side="right") - 1
+        chosen.append(max(int(furthest), chosen[-1] + 1))
+    return order[chosen]
+
+
+def axis_direction(image: np.ndarray, pixel_angstrom: float) -> np.ndarray:
+    """The unit vector (x, y) along the filament in one image: square to its spectrum's brightest spoke."""
+    box = len(image)
+    grid = np.arange(box) - box // 2
+    window = np.cos(np.pi / 2 * np.minimum(np.hypot(grid[:, None], grid) / (box / 2), 1))
+    power = np.abs(fft.fftshift(fft.fft2((image - image.mean()) * window, (2 * box, 2 * box)))) ** 2
+    radii = np.linspace(*EQUATOR_BAND, box // 2).clip(max=0.45 / pixel_angstrom) * 2 * box * pixel_angstrom
+    angles = np.radians(np.arange(0, 180, 0.5))
+    where = [box + np.outer(np.cos(angles), radii), box - np.outer(np.sin(angles), radii)]
+    spokes = ndimage.map_coordinates(power, where, order=1)
+    best = angles[np.argmax((spokes / (np.median(spokes, axis=0) + 1e-20)).sum(axis=1))]
+    return np.array([np.cos(best), np.sin(best)])
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """Phase-flipped images, as (k, size, size) cubic spline coefficients, and their (k, 2) centres in Å."""
+
+    coefficients: np.ndarray
+    pixel_angstrom: float
+    centres: np.ndarray
+
+    @staticmethod
+    def from_images(images: np.ndarray, pixel_angstrom: float, ctf: Ctf, centres: np.ndarray) -> Tiles:
+        """Crop (k, box, box) images to the working pixel, flip their phases and scale them to unit sd."""
+        box = images.shape[-1]
+        half = (working_box(box, pixel_angstrom) - 1) // 2
+        size = fft.next_fast_len(int(np.ceil(OVERSAMPLING * (2 * half + 2))), real=True)
+        rows, columns = np.r_[: half + 1, -half:0], np.arange(half + 1)
+        spectra = fft.fft(fft.rfft(images, axis=2)[:, :, : half + 1], axis=1)[:, rows]
+        span = box * pixel_angstrom
+        spectra *= ctf[:, None, None].flipping_filter(columns / span, rows[:, None] / span)
+        spectra[:, 0, 0] = 0
+        sd = np.sqrt(2 * np.median((spectra.real**2 + spectra.imag**2).sum(axis=(1, 2)))) / size**2
+
+        def to_spline(index: np.ndarray) -> np.ndarray:
+            recentre = np.exp(2j * np.pi * index * ((box // 2) / box - (size // 2) / size))
+            return (recentre * 3 / (2 + np.cos(2 * np.pi * index / size))).astype(np.complex64)
+
+        padded = np.zeros((len(images), size, size // 2 + 1), np.complex64)
+        padded[:, rows, : half + 1] = spectra * (np.outer(to_spline(rows), to_spline(columns)) / (sd or 1))
+        return Tiles(fft.irfft2(padded, (size, size)), span / size, centres)
+
+    def stitch(self, path: Path, height_px: int, order: int = 3) -> tuple[np.ndarray, np.ndarray]:
+        """The (height, length) image along `path`, and which columns the tiles cover.
+
+        An `order` of 1 is quicker and not exact.
+        """
+        size, step, normals = self.coefficients.shape[-1], path.step_angstrom, path.normals
+        centres = path.locate(self.centres)[0] / step
+        reach = TILE_REACH * size * self.pixel_angstrom / step
+        seams = np.r_[-np.inf, (centres[1:] + centres[:-1]) / 2, np.inf]
+        across = (np.arange(height_px) - height_px // 2)[:, None] * (step / self.pixel_angstrom)
+        columns = np.arange(len(path.points))
+        image, total = np.zeros((height_px, len(columns)), np.float32), np.zeros(len(columns), np.float32)
+        for index, centre in enumerate(centres):
+            inside = np.minimum(columns - seams[index], seams[index + 1] - columns)
+            weight = np.clip(0.5 + inside / SEAM_PX, 0, 1) * (np.abs(columns - centre) <= reach)
+            used = np.flatnonzero(weight)
+            axis = (path.points[used] - self.centres[index]) / self.pixel_angstrom + size // 2
+            where = [axis[:, side] + across * normals[used, side] for side in (1, 0)]
+            sampled = ndimage.map_coordinates(self.coefficients[index], where, order=order, prefilter=False)
+            image[:, used] += sampled * weight[used].astype(np.float32)
+            total[used] += weight[used]
+        return image / np.maximum(total, 1e-6), total > 0

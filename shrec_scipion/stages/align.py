@@ -1,0 +1,200 @@
+"""From segments to straight, centred filaments."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Iterable
+
+import numpy as np
+
+from shrec_scipion.core import axis
+from shrec_scipion.core.ctf import Ctf
+from shrec_scipion.core.curves import Path, path_near
+from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.geometry import axis_frame, psi_of_direction
+from shrec_scipion.core.radial import radial_density
+from shrec_scipion.core.tiles import TILE_REACH, Tiles, axis_direction, choose_tiles, working_box
+from shrec_scipion.core.types import Strip
+from shrec_scipion.core.workers import Workers
+
+if TYPE_CHECKING:
+    from shrec_scipion.stages.load import Particles
+
+# The mean profile is taken from about this much filament, and from no more than this many.
+SAMPLE_ANGSTROM, SAMPLE_FILAMENTS = 60_000.0, 200
+# Solvent kept on each side. It holds the signal that the CTF has spread.
+MARGIN_ANGSTROM = 40.0
+# A second kind of filament widens the strips if it has this share.
+SMALLEST_KIND = 0.05
+# A stated diameter is questioned when the measured one differs by this factor.
+DIAMETER_DOUBT = 1.3
+READ_BATCH = 32
+
+
+@dataclass(frozen=True)
+class _Rough:
+    """A filament along its picks: its usable segments, its tiles and their profiles."""
+
+    segments: np.ndarray
+    tiles: Tiles
+    path: Path
+    ctf: Ctf
+    blocks: axis.Blocks
+
+
+class Straightener:
+    """Learns the mean profile from a sample of filaments, then makes the strip of any on demand.
+
+    Attributes:
+        diameter_angstrom: the stated one, or else the measured one.
+        profile: (height,) the CTF-corrected mean profile.
+        order: all filament numbers, long ones first, and mixed so that any first few are a fair sample.
+    """
+
+    def __init__(self, particles: Particles, workers: Workers, diameter_angstrom: float | None = None) -> None:
+        self._particles, self._workers = particles, workers
+        segments = particles.segments
+        self._span = segments.box_px * segments.pixel_angstrom
+        if diameter_angstrom is not None and diameter_angstrom > self._span:
+            raise InputError(
+                f"The diameter, {diameter_angstrom:g} Å, is wider than the images' box, {self._span:.0f} Å."
+            )
+        self._box = working_box(segments.box_px, segments.pixel_angstrom)
+        self.pixel_angstrom = self._span / self._box
+        self.sizes = np.bincount(segments.filament)
+        self.filament_count = len(self.sizes)
+        self._members = np.argsort(segments.filament, kind="stable")
+        self._starts = np.r_[0, np.cumsum(self.sizes)]
+        self.lengths_angstrom = self._lengths()
+        mixed = np.random.default_rng(0).permutation(self.filament_count)
+        short = self.lengths_angstrom[mixed] < np.median(self.lengths_angstrom) / 2
+        self.order = mixed[np.argsort(short, kind="stable")]
+        self.notes: list[str] = []
+        self._learn_profile(diameter_angstrom)
+
+    def first(self, length_angstrom: float) -> np.ndarray:
+        """The first filaments of `order`, enough to add up to this length."""
+        total = np.cumsum(self.lengths_angstrom[self.order])
+        return self.order[: np.searchsorted(total, length_angstrom) + 1]
+
+    def strips(self, filaments: Iterable[int], label: str = "Straightening filaments") -> list[Strip]:
+        """The strips of these filaments. One whose images are all blank has none."""
+        return [strip for strip in self._workers.map(self.strip, filaments, label) if strip is not None]
+
+    def strip(self, filament: int) -> Strip | None:
+        """One filament's strip, from its segments that are not blank."""
+        rough = self._rough(self._readable(filament))
+        if rough is None:
+            return None
+        template = axis.own_template(rough.blocks, self._template) or self._template
+        columns = np.arange(len(rough.path.points)) * self.pixel_angstrom
+        path = rough.path.shifted(axis.follow(rough.blocks, template, columns))
+        image, covered = rough.tiles.stitch(path, self._height_px)
+        along, across, tangents = path.locate(self._particles.segments.position_angstrom[rough.segments])
+        order = np.argsort(along, kind="stable")
+        return Strip(
+            image * np.float32(self._contrast),
+            covered,
+            self.pixel_angstrom,
+            rough.ctf,
+            int(filament),
+            rough.segments[order],
+            along[order],
+            across[order],
+            psi_of_direction(tangents[order]),
+        )
+
+    def members(self, filament: int) -> np.ndarray:
+        """The indices of a filament's segments."""
+        return self._members[self._starts[filament] : self._starts[filament + 1]]
+
+    def _lengths(self) -> np.ndarray:
+        positions = self._particles.segments.position_angstrom[self._members]
+        low, high = (extreme.reduceat(positions, self._starts[:-1]) for extreme in (np.minimum, np.maximum))
+        reach = 2 * TILE_REACH * self._span
+        return np.minimum(np.hypot(*(high - low).T) + reach, self.sizes * reach)
+
+    def _readable(self, filament: int) -> np.ndarray:
+        members = self.members(filament)
+        batches = np.split(members, range(READ_BATCH, len(members), READ_BATCH))
+        # The reader serves a blank or damaged image as zeros, so its middle row tells.
+        middle = self._particles.segments.box_px // 2
+        return members[np.concatenate([self._particles.images.read(b)[:, middle].any(axis=1) for b in batches])]
+
+    def _course(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Points near the axis, and its rough direction."""
+        segments = self._particles.segments
+        positions, psi = segments.position_angstrom[members], segments.psi_deg[members]
+        centred = positions - positions.mean(axis=0)
+        direction = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+        if np.ptp(centred @ direction) > TILE_REACH * self._span / 2:
+            return positions, direction * (1 if (positions[-1] - positions[0]) @ direction > 0 else -1)
+        if np.isfinite(psi).any():
+            doubled = np.exp(2j * np.radians(psi[np.isfinite(psi)])).mean()
+            direction = axis_frame(np.degrees(np.angle(doubled)) / 2)[0]
+        else:
+            direction = axis_direction(self._particles.images.read(members[:1])[0], segments.pixel_angstrom)
+        # An earlier alignment helps across the axis only: along it, it has moved segments onto class views.
+        normal = direction[::-1] * (-1, 1)
+        across = np.mean((centred - segments.origin_angstrom[members]) @ normal)
+        across = np.clip(across, -self._span / 4, self._span / 4)
+        return positions.mean(axis=0) + np.outer(centred @ direction, direction) + across * normal, direction
+
+    def _rough(self, members: np.ndarray) -> _Rough | None:
+        if len(members) == 0:
+            return None
+        segments = self._particles.segments
+        points, direction = self._course(members)
+        path = path_near(points, direction, TILE_REACH * self._span, self.pixel_angstrom)
+        chosen = members[choose_tiles(path.locate(segments.position_angstrom[members])[0], self._span)]
+        tiles = Tiles.from_images(
+            self._particles.images.read(chosen),
+            segments.pixel_angstrom,
+            segments.ctf[chosen],
+            segments.position_angstrom[chosen],
+        )
+        ctf = segments.ctf[int(chosen[len(chosen) // 2])].aligned(psi_of_direction(direction))
+        blocks = axis.Blocks.of(*tiles.stitch(path, self._box, order=1), self.pixel_angstrom, ctf)
+        return _Rough(members, tiles, path, ctf, blocks)
+
+    def _learn_profile(self, stated_diameter: float | None) -> None:
+        def blocks_of(filament: int) -> axis.Blocks | None:
+            rough = self._rough(self.members(filament))
+            return rough.blocks if rough and rough.blocks.spectra.any() else None
+
+        chosen = self.first(SAMPLE_ANGSTROM)[:SAMPLE_FILAMENTS]
+        sample = [blocks for blocks in self._workers.map(blocks_of, chosen, "Measuring the profile") if blocks]
+        if not sample:
+            raise InputError("The images are blank: there is no filament to measure.")
+        self._template = axis.common_template(sample)
+        frequencies = sample[0].frequencies
+
+        def density(template: axis.Template, sign: int) -> Any:
+            weight = template.weight / template.variance
+            return radial_density(sign * template.equator, weight, frequencies, 0.48 * self._span)
+
+        # Dark protein fits only as a hole in a bright surround, which then reaches the edge of the box.
+        self._contrast = min(
+            (1, -1), key=lambda sign: (lambda d: d.misfit + d.density[-len(d.density) // 8 :].mean())(
+                density(self._template, sign)
+            )
+        )
+        if self._contrast < 0:
+            self.notes.append("The filaments are dark on a light ground; the contrast was inverted for the map.")
+        measured = 2 * density(self._template, self._contrast).radius_angstrom
+        self.diameter_angstrom = stated_diameter or measured
+        if max(measured / self.diameter_angstrom, self.diameter_angstrom / measured) > DIAMETER_DOUBT:
+            self.notes.append(
+                f"The mean profile is {measured:.0f} Å wide, not the stated {self.diameter_angstrom:g} Å."
+            )
+        others = [own for own in (axis.own_template(blocks, self._template) for blocks in sample) if own]
+        widest = max(self.diameter_angstrom, measured)
+        if len(others) > SMALLEST_KIND * len(sample):
+            radii = [density(own, self._contrast).radius_angstrom for own in others]
+            widest = max(widest, 2 * float(np.median(radii)))
+        half_px = int(np.ceil((widest / 2 + MARGIN_ANGSTROM) / self.pixel_angstrom))
+        self._height_px = min(2 * half_px, self._box)
+        across = (np.arange(self._height_px) - self._height_px // 2) * self.pixel_angstrom
+        self.profile = np.cos(2 * np.pi * np.outer(across, frequencies)) @ self._template.equator
+        self.profile *= 2 * self._contrast / self._box
+        self.plots = {"profile": self.profile, "profile_across_angstrom": across}
