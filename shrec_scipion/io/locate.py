@@ -26,7 +26,8 @@ def locate_stacks(names: list[str], star: Path) -> tuple[list[Path], list[str]]:
     folders = (Path(os.path.abspath(star)).parents, star.resolve().parents)
     roots = list(dict.fromkeys([Path.cwd(), *folders[0], *folders[1]]))
     known: dict[str, Path] = {}
-    paths, notes = [], []
+    paths: list[Path] = []
+    notes: list[str] = []
     owners: dict[Path, str] = {}
     for name in names:
         # Stacks of one folder are most likely still together, which saves look-ups on a network disk.

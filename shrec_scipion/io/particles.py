@@ -121,7 +121,7 @@ def _particle_block(blocks: dict[str, Table], path: Path) -> str:
     if names or not labels:
         raise InputError(f"{path} has no particles: its table has no rows.")
     if labels & {"rlnReferenceImage", "rlnModelStarFile"}:
-        raise InputError(f"{path} describes classes or a job, not particles. Give the job's _data.star file.")
+        raise InputError(f"{path} lists classes or a job, not particles. Give the job's _data.star file.")
     if "rlnCoordinateX" in labels:
         raise InputError(f"{path} lists coordinates with no {IMAGE}. Extract the segments first.")
     if labels & {"rlnMicrographName", "rlnMicrographMovieName"} and "particles" not in blocks:
@@ -137,17 +137,13 @@ def _refuse_tomograms(tables: list[Table], path: Path) -> None:
         if "rlnImageDimensionality" in table and (table.numbers("rlnImageDimensionality") == 3).any():
             signs.append("rlnImageDimensionality 3")
         if signs:
-            raise InputError(
-                f"{path} lists subtomograms (it has {signs[0]}). Only 2D segments from micrographs can be used."
-            )
+            raise InputError(f"{path} lists subtomograms (it has {signs[0]}). Only 2D segments can be used.")
 
 
 def _optics_rows(optics: Table, rows: Table) -> np.ndarray:
     if GROUP not in optics or GROUP not in rows:
         if len(optics) > 1:
-            raise InputError(
-                f"{rows.path} has {len(optics)} optics groups, but no {GROUP} to tell them apart."
-            )
+            raise InputError(f"{rows.path} has {len(optics)} optics groups, but no {GROUP} to tell which.")
         optics[GROUP] = optics.columns.get(GROUP, rows.columns.get(GROUP, [1])[:1])
         if GROUP not in rows:
             rows[GROUP] = optics.columns[GROUP]

@@ -118,23 +118,17 @@ def _from_coordinates(picks: Picks, read: Reader, pixel_angstrom: float, workers
         among = np.flatnonzero(picks.extraction == extraction)
         stated = _stated_pixel_angstrom(picks, coordinates, among)
         pairs = positions.sample_pairs(coordinates, picks.micrograph, among)
+        likely = partial(_likely_pixels_angstrom, picks.side_angstrom[among[0]], stated)
         offsets = measure_offsets(read, pairs, workers)
-        # Equal images, as in a stack of copies, tell nothing of the scale.
-        overlap = np.linalg.norm(offsets, axis=1) > 0.5
-        if overlap.sum() >= max(len(pairs) / 6, 1):
-            likely = partial(_likely_pixels_angstrom, picks.side_angstrom[among[0]], stated)
-            calibration = positions.calibrate(
-                coordinates, pairs[overlap], offsets[overlap], pixel_angstrom, likely
-            )
-            if calibration is None:
-                return None
+        calibration = positions.calibrate(coordinates, pairs, offsets, pixel_angstrom, likely)
+        if calibration:
             is_seen = True
             notes += _calibration_notes(calibration, stated)
         else:
             calibration = positions.Calibration(stated or pixel_angstrom)
             source = "as the table implies" if stated else "like the images', for the table does not say"
             notes.append(
-                "Neighbouring images share no pixels, so the coordinates could not be checked. "
+                "The images do not overlap as boxes from one micrograph do, so the coordinates are unchecked. "
                 f"Their pixel was taken as {calibration.pixel_angstrom:.4g} Å, {source}."
             )
         position[among], is_rough[among] = calibration.apply(coordinates[among]), not calibration.is_exact
@@ -200,7 +194,7 @@ def _calibration_notes(calibration: positions.Calibration, stated: float | None)
     notes = []
     if stated and abs(calibration.pixel_angstrom / stated - 1) > SAME_SCALE:
         notes.append(
-            f"The overlap of the images shows that the coordinates' pixel is {calibration.pixel_angstrom:.4g} Å, "
+            f"The images' overlap shows that the coordinates' pixel is {calibration.pixel_angstrom:.4g} Å, "
             f"not the table's {stated:.4g} Å."
         )
     if calibration.orientation:

@@ -9,6 +9,7 @@ import numpy as np
 
 from shrec_scipion.core.filaments.chains import Chains, steps
 from shrec_scipion.core.filaments.overlap import Reader, measure_offsets
+from shrec_scipion.core.filaments.trace import STRAY_ANGSTROM
 from shrec_scipion.core.workers import Workers
 
 SAMPLED_PAIRS = 36
@@ -74,14 +75,19 @@ def calibrate(
         pixel_angstrom: that of the images.
         likely_pixels_angstrom: gives exact values near a measured one. The first that fits is preferred.
     """
-    offsets, moves = offsets_px * pixel_angstrom, steps(coordinates, pairs)
+    # Equal images, as in a stack of copies, tell nothing of the scale.
+    overlap = (np.linalg.norm(offsets_px, axis=1) > 0.5) & steps(coordinates, pairs).any(axis=1)
+    if overlap.sum() < max(len(pairs) / 6, 1):
+        return None
+    pairs, offsets = pairs[overlap], offsets_px[overlap] * pixel_angstrom
+    moves = steps(coordinates, pairs)
     scale = np.median(np.linalg.norm(offsets, axis=1) / np.linalg.norm(moves, axis=1))
     misses = np.linalg.norm(moves @ ORIENTATIONS * scale - offsets, axis=2)
     # Rounding moves a box by up to a pixel in x and in y, and spoils the first scale a little.
     is_near = misses < 2 * max(scale, pixel_angstrom) + 0.05 * np.linalg.norm(offsets, axis=1)
     orientation = int(is_near.sum(axis=1).argmax())
     kept = is_near[orientation]
-    if kept.mean() <= 0.5 or scale <= 0:
+    if kept.mean() <= 0.5:
         return None
 
     ends, offsets = coordinates[pairs[kept]], offsets[kept]
@@ -113,7 +119,10 @@ def measure_along(
     links = links[wanted[links].all(axis=1)]
     offsets = measure_offsets(read, links, workers, "Measuring overlaps") * pixel_angstrom
     corrections = np.zeros_like(position_angstrom)
-    corrections[links[:, 1]] = np.nan_to_num(offsets - steps(position_angstrom, links))
+    misses = offsets - steps(position_angstrom, links)
+    # A large miss is a match of the helix with its own repeat, which happens only without noise.
+    is_plausible = np.linalg.norm(misses, axis=1) < STRAY_ANGSTROM
+    corrections[links[is_plausible, 1]] = misses[is_plausible]
     order = chains.order()
     totals = corrections[order].cumsum(axis=0)
     corrections[order] = totals - totals[np.searchsorted(chains.filament[order], chains.filament[order])]

@@ -29,12 +29,8 @@ def link_tubes(
     points, kinked = points[order], np.zeros(tube.max() + 1, bool)
     # Two filaments under one ID zigzag from segment to segment, or meet at a corner.
     for stride in (1, 4, 16):
-        before, here, after = points[: -2 * stride], points[stride:-stride], points[2 * stride :]
-        count = len(before)
-        here, tubes = here[:count], tube[order[:count]]
-        turn = (after - here) * (here - before).conj()
-        is_kink = np.abs(turn.imag) > 2 * STRAY_ANGSTROM * np.abs(after - before)
-        is_kink &= np.abs(np.angle(turn, deg=True)) > 2 * BEND_DEG
+        moves, tubes = points[stride:] - points[:-stride], tube[order[: -2 * stride]]
+        is_kink = _is_kink(moves[:-stride], moves[stride:], 2 * STRAY_ANGSTROM)
         kinked[tubes[is_kink & (tubes == tube[order[2 * stride :]])]] = True
     links = successive_pairs(order, tube)
     is_near = np.linalg.norm(steps(position_angstrom, links), axis=1) < STATED_GAP_BOXES * box_angstrom
@@ -56,8 +52,7 @@ def link_by_number(position_angstrom: np.ndarray, group: np.ndarray, number: np.
     is_even = np.abs(lengths - count * spacing) < min(spacing / 2, STRAY_ANGSTROM / 3) + 0.01 * lengths
     # One pair, or a few, can be even by chance; only straight runs show that the numbers mean something.
     follows = (pairs[1:, 0] == pairs[:-1, 1]) & is_even[1:] & is_even[:-1]
-    chords = np.linalg.norm(vectors[1:] + vectors[:-1], axis=1)
-    is_straight = chords > np.cos(np.radians(BEND_DEG)) * (lengths[1:] + lengths[:-1])
+    is_straight = ~_is_kink(vectors[:-1] @ [1, 1j], vectors[1:] @ [1, 1j], STRAY_ANGSTROM / 3)
     if is_even.mean() < 0.5 or not (follows & is_straight).any():
         return pairs[:0]
     is_even[1:] &= is_straight | ~follows
@@ -76,7 +71,7 @@ def find_directions(
     A `psi_deg` that is not NaN decides between lines, and stands in where there is none. Else that is NaN.
     """
     directions = Chains.from_links(position_angstrom, links).chords(position_angstrom, box_angstrom / 2)
-    alone = np.flatnonzero(~directions.any(axis=1))
+    alone = np.flatnonzero(np.linalg.norm(directions, axis=1) < 2 * STRAY_ANGSTROM)
     reach = GUESSED_GAP_BOXES * box_angstrom
     tree = _tree(position_angstrom, group, reach)
     for start in range(0, len(alone), SEGMENTS_PER_CHUNK):
@@ -97,10 +92,8 @@ def link_by_geometry(
     """`links`, and more between segments that lie on one another's line. Each takes one on either side."""
     is_taken = np.zeros(2 * len(group), bool)
     is_taken[_sides(position_angstrom, directions, links)] = True
-    free = np.flatnonzero(~is_taken.reshape(-1, 2).all(axis=1))
-    if len(free) < 2:
-        return links
-    reach = GUESSED_GAP_BOXES * box_angstrom
+    # Where the numbering has bridged the gaps already, what lies further on the line is another filament.
+    reach = box_angstrom / 2 if len(links) else GUESSED_GAP_BOXES * box_angstrom
     found = [links]
     # Near segments are joined first; then only the ends are left, and they see one another across the gaps.
     for limit in (reach / 8, reach):
@@ -109,6 +102,15 @@ def link_by_geometry(
         pairs = pairs[np.argsort(cost, kind="stable")]
         found.append(pairs[_cheapest_first(_sides(position_angstrom, directions, pairs), is_taken)])
     return np.concatenate(found)
+
+
+def _is_kink(before: np.ndarray, after: np.ndarray, stray_angstrom: float) -> np.ndarray:
+    """Whether a path turns sharply between two steps, given as complex numbers, and not just by straying."""
+    turn = after * before.conj()
+    is_off_chord = (np.abs(turn.imag) > stray_angstrom * np.abs(before + after)) | (
+        -turn.real > stray_angstrom**2
+    )
+    return is_off_chord & (np.abs(np.angle(turn, deg=True)) > 2 * BEND_DEG)
 
 
 def _sums(group: np.ndarray, values: np.ndarray) -> np.ndarray:
