@@ -10,8 +10,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from shrec_scipion.core.ctf import NO_CTF, PHASE_FLIPPED, RAW
 from shrec_scipion.core.types import Candidate, Symmetry
 from shrec_scipion.relion.helix import Helix
+from shrec_scipion.relion.programs import Resources
 
 # RELION searches within three standard deviations of a prior.
 SIGMAS = 3
@@ -23,7 +25,12 @@ PSI_RANGE_DEG = 10.0
 CLASSIFICATION_FUDGE = 4
 JOIN_HALVES_ANGSTROM = 40
 GLOBAL_STEP_DEG = 7.5
+CYLINDER_LOWPASS_ANGSTROM = 30.0
 MASK_LOWPASS_ANGSTROM = 15.0
+
+# The steps of RELION's orientation grids that suit a local search.
+STEPS_DEG = (0.9, 1.8, 3.7, 7.5)
+INITIAL_MODEL_ITERATIONS, CLASSIFY_ITERATIONS, CLASSES = 10, 15, 3
 
 
 @dataclass(frozen=True)
@@ -32,13 +39,15 @@ class Alignment:
 
     Attributes:
         local: search only near the poses that the segments have.
-        step_deg: the first angular step of a local search. RELION has 60° over a power of two.
+        step_deg: the first angular step of a local search, one of `STEPS_DEG`.
         lowpass_angstrom: the reference is filtered to this, so that finer detail comes from the data.
+        ctf_state: what has been done to the images; see `core.ctf`.
     """
 
     local: bool = True
     step_deg: float = 1.8
     lowpass_angstrom: float = 10.0
+    ctf_state: int = RAW
 
     @property
     def healpix_order(self) -> int:
@@ -58,10 +67,10 @@ def cylinder_command(helix: Helix, out: Any) -> list[str]:
 
 
 def initial_model_command(
-    helix: Helix, cn: int, iterations: int, star: Any, reference: Any, out: Any
+    helix: Helix, cn: int, iterations: int, star: Any, reference: Any, out: Any, ctf_state: int = RAW
 ) -> list[str]:
     """The paper's Class3D: one class, from a cylinder, near the given angles, with no helical symmetry."""
-    alignment = Alignment(step_deg=PAPER_RANGE_DEG / 2, lowpass_angstrom=JOIN_HALVES_ANGSTROM)
+    alignment = Alignment(True, PAPER_RANGE_DEG / 2, CYLINDER_LOWPASS_ANGSTROM, ctf_state)
     return _refine_words(helix, cn, alignment, star, reference, out) + _words(
         K=1,
         iter=iterations,
@@ -108,6 +117,30 @@ def refine_command(
         *([] if alignment.local else _global_words()),
         *_symmetry_words(helix, candidate),
     ]
+
+
+def continue_command(optimiser: Any, out: Any) -> list[str]:
+    """Goes on from an iteration, whose file holds the settings."""
+    return _words("relion_refine", **{"continue": optimiser}, o=out)
+
+
+def resource_words(resources: Resources) -> list[str]:
+    """The flags of `relion_refine` that bear on its speed and not on its answer."""
+    words = _words(j=resources.threads, pool=30, dont_combine_weights_via_disc=True)
+    return words if resources.gpus is None else [*words, "--gpu", resources.gpus]
+
+
+def rescale_command(helix: Helix, source_pixel_angstrom: float, source: Any, out: Any) -> list[str]:
+    """Puts a map on the grid of the segments."""
+    return _words(
+        "relion_image_handler",
+        i=source,
+        o=out,
+        angpix=source_pixel_angstrom,
+        rescale_angpix=helix.pixel_angstrom,
+        force_header_angpix=helix.pixel_angstrom,
+        new_box=helix.box_px,
+    )
 
 
 def mask_command(helix: Helix, share: float, threshold: float, source: Any, out: Any) -> list[str]:
@@ -160,8 +193,9 @@ def _refine_words(
         o=out,
         firstiter_cc=True,
         ini_high=max(alignment.lowpass_angstrom, 2 * helix.pixel_angstrom),
-        ctf=True,
-        ctf_corrected_ref=True,
+        ctf=alignment.ctf_state != NO_CTF,
+        ctf_corrected_ref=alignment.ctf_state != NO_CTF,
+        ctf_phase_flipped=alignment.ctf_state == PHASE_FLIPPED,
         particle_diameter=helix.sphere_angstrom,
         flatten_solvent=True,
         zero_mask=True,
@@ -173,8 +207,6 @@ def _refine_words(
         healpix_order=alignment.healpix_order,
         offset_range=2 if alignment.local else 6,
         offset_step=1 if alignment.local else 2,
-        pool=30,
-        dont_combine_weights_via_disc=True,
         random_seed=1,
         helix=True,
         helical_outer_diameter=helix.tube_angstrom,
@@ -215,7 +247,8 @@ def _symmetry_words(helix: Helix, candidate: Candidate) -> list[str]:
 def _words(*program: str, **flags: Any) -> list[str]:
     words = list(program)
     for name, value in flags.items():
-        words.append(f"--{name}")
-        if value is not True:
+        if value is not False:
+            words.append(f"--{name}")
+        if not isinstance(value, bool):
             words.append(f"{value:.6g}" if isinstance(value, float) else str(value))
     return words

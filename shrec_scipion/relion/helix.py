@@ -57,9 +57,9 @@ class Helix:
         most = math.sqrt(self.sphere_angstrom**2 - self.tube_angstrom**2) / self.box_angstrom - 0.001
         if least > most:
             raise InputError(
-                f"A box of {self.box_angstrom:.0f} Å does not hold two rises of {largest_rise_angstrom:.1f} Å "
-                f"of a filament {self.diameter_angstrom:.0f} Å wide, as RELION requires. Extract the "
-                "segments in a larger box."
+                f"A box of {self.box_angstrom:.0f} Å does not hold two rises of "
+                f"{largest_rise_angstrom:.1f} Å of a filament {self.diameter_angstrom:.0f} Å wide, as RELION "
+                "requires. Extract the segments in a larger box."
             )
         return min(max(CENTRAL_SHARE, least), most)
 

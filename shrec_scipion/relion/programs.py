@@ -30,12 +30,14 @@ class Resources:
     Attributes:
         mpirun: a shell command that starts the ranks. The program goes at its end, or at its `"$@"`.
         gpus: RELION's `--gpu` value, where "" lets it choose. None keeps to the CPU.
+        flags: the user's own, such as a scratch folder.
     """
 
     threads: int = 1
     ranks: int = 1
     mpirun: str | None = None
     gpus: str | None = None
+    flags: tuple[str, ...] = ()
 
 
 def find_program(name: str, home: str | None = None) -> str:

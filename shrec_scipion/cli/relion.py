@@ -1,0 +1,225 @@
+"""The steps after the search: `initial-model`, `classify`, `refine`, `mask`, `postprocess` and `flip`."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from shrec_scipion.cli.common import add_output_options, positive_float, positive_int
+from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.types import Result, Symmetry
+from shrec_scipion.relion import commands as relion
+from shrec_scipion.relion.programs import Resources
+
+if TYPE_CHECKING:
+    from shrec_scipion.stages.relion_start import Start
+
+# The options that replace a part of `--from`: each is a field of `Start`.
+PAIR = {"nargs": 2, "metavar": ("MIN", "MAX")}
+SOURCES: dict[str, dict[str, Any]] = {
+    "particles": {"type": Path, "metavar": "STAR", "help": "the segments"},
+    "map": {"type": Path, "metavar": "MRC", "help": "the map, with its axis along z through the centre"},
+    "half-maps": {"type": Path, "nargs": 2, "metavar": "MRC", "help": "the two unfiltered half maps"},
+    "pixel": {"type": positive_float, "metavar": "A", "help": "the maps' pixel size, if not their headers'"},
+    "diameter": {"type": positive_float, "metavar": "A", "help": "the filament's outer diameter"},
+    "symmetry": {"type": float, "nargs": 3, "metavar": ("RISE", "TWIST", "CN"), "help": "in Å and degrees"},
+    "rise": {"type": positive_float, **PAIR, "help": "the range of the local search of the rise, in Å"},
+    "twist": {"type": float, **PAIR, "help": "that of the twist, in degrees and with its sign"},
+}
+REFERENCE_SOURCES = ("particles", "map", "pixel", "diameter", "symmetry", "rise", "twist")
+
+
+def add_commands(commands: Any) -> None:
+    """Add this module's subcommands."""
+    text = "a first map from a cylinder and the segments' angles, as in the paper (RELION)"
+    parser = _add_step(commands, "initial-model", text, _initial_model, ("particles", "diameter"))
+    parser.add_argument("--cn", type=positive_int, metavar="N", help="the rotational symmetry to impose")
+    _add_iterations(parser, relion.INITIAL_MODEL_ITERATIONS)
+    _add_resources(parser, 1)
+
+    parser = _add_step(
+        commands, "classify", "helical 3D classification (RELION)", _classify, REFERENCE_SOURCES
+    )
+    parser.add_argument(
+        "--classes", type=positive_int, default=relion.CLASSES, metavar="K", help="(default: %(default)s)"
+    )
+    _add_iterations(parser, relion.CLASSIFY_ITERATIONS)
+    _add_alignment(parser)
+    _add_resources(parser, 1)
+
+    parser = _add_step(commands, "refine", "helical 3D refinement (RELION)", _refine, REFERENCE_SOURCES)
+    _add_alignment(parser)
+    _add_resources(parser, 3)
+
+    text = "a soft mask around the centre of a helix (RELION)"
+    _add_length(_add_step(commands, "mask", text, _mask, ("map", "pixel", "diameter")))
+
+    text = "the masked FSC and the sharpened map (RELION)"
+    parser = _add_step(
+        commands, "postprocess", text, _postprocess, ("half-maps", "pixel", "diameter", "symmetry")
+    )
+    parser.add_argument("--mask", type=Path, metavar="MRC", help="(default: one is made)")
+    _add_length(parser)
+    parser.add_argument(
+        "--bfactor", type=float, metavar="B", help="in Å², negative to sharpen (default: fitted)"
+    )
+
+    text = "the other hand of a map, its poses and its twist"
+    _add_step(commands, "flip", text, _flip, (*REFERENCE_SOURCES, "half-maps"))
+
+
+def _add_step(commands: Any, name: str, text: str, step: Any, sources: tuple[str, ...]) -> Any:
+    parser = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+    parser.add_argument("--from", dest="folder", type=Path, metavar="FOLDER", help="an earlier step's output")
+    add_output_options(parser)
+    group = parser.add_argument_group("inputs that replace those of --from")
+    for source in sources:
+        group.add_argument(f"--{source}", **SOURCES[source])
+    parser.set_defaults(action=lambda arguments: _tell(step(arguments), arguments.output))
+    return parser
+
+
+def _add_iterations(parser: Any, default: int) -> None:
+    parser.add_argument(
+        "--iterations", type=positive_int, default=default, metavar="N", help="(default: %(default)s)"
+    )
+
+
+def _add_length(parser: Any) -> None:
+    parser.add_argument(
+        "--length",
+        type=_percent,
+        metavar="PERCENT",
+        help="how much of the box the mask spans (default: about 30)",
+    )
+
+
+def _add_alignment(parser: Any) -> None:
+    default = relion.Alignment()
+    parser.add_argument(
+        "--search",
+        choices=("local", "global"),
+        default="local",
+        help="of the angles; segments with no poses always get a global one (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--step",
+        type=float,
+        choices=relion.STEPS_DEG,
+        default=default.step_deg,
+        help="the first angular step of a local search, in degrees (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--lowpass",
+        type=positive_float,
+        default=default.lowpass_angstrom,
+        metavar="A",
+        help="the resolution to which the map is filtered first (default: %(default)s)",
+    )
+
+
+def _add_resources(parser: Any, ranks: int) -> None:
+    group = parser.add_argument_group("running RELION")
+    group.add_argument(
+        "--threads", type=positive_int, default=1, metavar="N", help="in each rank (default: 1)"
+    )
+    group.add_argument(
+        "--mpi", type=positive_int, default=ranks, metavar="N", help=f"ranks (default: {ranks})"
+    )
+    group.add_argument(
+        "--mpirun", metavar="COMMAND", help="the shell command that starts the ranks (default: mpirun -n N)"
+    )
+    group.add_argument("--gpu", nargs="?", const="", metavar="IDS", help="use GPUs, as RELION's --gpu does")
+    group.add_argument("extra", nargs="*", metavar="-- FLAGS", help="more flags for relion_refine")
+
+
+def _percent(text: str) -> float:
+    if not 10 <= positive_float(text) <= 90:
+        raise argparse.ArgumentTypeError(f"must be from 10 to 90, as RELION requires, not {text!r}")
+    return float(text) / 100
+
+
+def _start(arguments: argparse.Namespace) -> Start:
+    from shrec_scipion.stages.relion_start import Start
+
+    given = {name: getattr(arguments, name.replace("-", "_"), None) for name in SOURCES}
+    given = {name: tuple(value) if isinstance(value, list) else value for name, value in given.items()}
+    return Start(
+        folder=arguments.folder,
+        particles=given["particles"],
+        map=given["map"],
+        half_maps=given["half-maps"],
+        pixel_angstrom=given["pixel"],
+        diameter_angstrom=given["diameter"],
+        symmetry=given["symmetry"] and _symmetry(*given["symmetry"]),
+        rise_range_angstrom=given["rise"],
+        twist_range_deg=given["twist"],
+    )
+
+
+def _symmetry(rise: float, twist: float, cn: float) -> Symmetry:
+    if not (0 < rise < math.inf and abs(twist) < 360 and cn >= 1 and cn.is_integer()):
+        raise InputError(
+            "--symmetry takes a rise above 0, a twist within ±360 and a whole Cn from 1, "
+            f"not {rise:g} {twist:g} {cn:g}."
+        )
+    return Symmetry(rise, twist, int(cn))
+
+
+def _alignment(arguments: argparse.Namespace) -> relion.Alignment:
+    return relion.Alignment(arguments.search == "local", arguments.step, arguments.lowpass)
+
+
+def _running(arguments: argparse.Namespace) -> tuple[Resources, bool]:
+    resources = Resources(
+        arguments.threads, arguments.mpi, arguments.mpirun, arguments.gpu, tuple(arguments.extra)
+    )
+    return resources, arguments.overwrite
+
+
+def _initial_model(arguments: argparse.Namespace) -> Result:
+    from shrec_scipion.stages.relion_refine import initial_model
+
+    return initial_model(
+        _start(arguments), arguments.output, arguments.cn, arguments.iterations, *_running(arguments)
+    )
+
+
+def _classify(arguments: argparse.Namespace) -> Result:
+    from shrec_scipion.stages.relion_refine import classify
+
+    counts = arguments.classes, arguments.iterations
+    return classify(_start(arguments), arguments.output, _alignment(arguments), *counts, *_running(arguments))
+
+
+def _refine(arguments: argparse.Namespace) -> Result:
+    from shrec_scipion.stages.relion_refine import refine
+
+    return refine(_start(arguments), arguments.output, _alignment(arguments), *_running(arguments))
+
+
+def _mask(arguments: argparse.Namespace) -> Result:
+    from shrec_scipion.stages.relion_sharpen import make_mask
+
+    return make_mask(_start(arguments), arguments.output, arguments.length, arguments.overwrite)
+
+
+def _postprocess(arguments: argparse.Namespace) -> Result:
+    from shrec_scipion.stages.relion_sharpen import postprocess
+
+    choices = arguments.mask, arguments.length, arguments.bfactor
+    return postprocess(_start(arguments), arguments.output, *choices, arguments.overwrite)
+
+
+def _flip(arguments: argparse.Namespace) -> Result:
+    from shrec_scipion.stages.flip import flip_hand
+
+    return flip_hand(_start(arguments), arguments.output, arguments.overwrite)
+
+
+def _tell(result: Result, out: Path) -> None:
+    for line in (result.reason, result.symmetry, *result.notes, f"The files are in {out}."):
+        if line:
+            print(line)

@@ -1,0 +1,130 @@
+"""The steps that run `relion_refine`: the paper's initial model, Class3D and Refine3D."""
+
+from __future__ import annotations
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.types import AMBIGUOUS, Candidate, Result
+from shrec_scipion.io import results
+from shrec_scipion.relion import answers, commands
+from shrec_scipion.relion.programs import Resources, run_program
+from shrec_scipion.stages.relion_job import MODEL, PREFIX, REFERENCE, STAR, Job
+from shrec_scipion.stages.relion_start import Start
+
+# One rank hands out the work, and each half-set needs its own.
+FEWEST_REFINE_RANKS = 3
+# A refined value this near the end of its range, as a share of the range, has been stopped by it.
+EDGE_SHARE = 0.02
+
+
+def initial_model(
+    start: Start,
+    out: Path,
+    cn: int | None,
+    iterations: int,
+    resources: Resources,
+    overwrite: bool = False,
+) -> Result:
+    """A map from a cylinder and the segments' angles. `cn` defaults to that of the earlier step."""
+    job = Job(start.completed(), resources)
+    if not job.is_posed:
+        raise InputError(f"{job.start.particles} has no angles. Find them with `shrec run` first.")
+    earlier = start.earlier()
+    cn = cn or (job.start.symmetry and job.start.symmetry.cn) or (earlier and earlier.options.get("cn")) or 1
+    command = commands.initial_model_command(
+        job.helix, cn, iterations, STAR, REFERENCE, PREFIX, job.ctf_state
+    )
+    with job.folder(out, command, overwrite) as work:
+        run_program(commands.cylinder_command(job.helix, REFERENCE), work.checkpoints)
+        (found,) = job.run(command, work, f"_it{iterations:03d}")
+        shutil.copyfile(found.map, work.path / results.MAP)
+        reason = f"RELION made a C{cn} map from a cylinder, with no helical symmetry imposed."
+        return job.finish(work, job.start.result("initial-model", reason, None))
+
+
+def classify(
+    start: Start,
+    out: Path,
+    alignment: commands.Alignment,
+    classes: int,
+    iterations: int,
+    resources: Resources,
+    overwrite: bool = False,
+) -> Result:
+    """Class3D. Class k is candidate k, with its share as evidence; `map.mrc` is the largest class."""
+    job = Job(start.completed(), resources)
+    candidate = job.start.candidate(job.helix)
+    command = commands.classify_command(
+        job.helix, candidate, job.fitted(alignment), classes, iterations, STAR, REFERENCE, PREFIX
+    )
+    with job.folder(out, command, overwrite) as work:
+        job.stage_reference(work.checkpoints)
+        found = job.run(command, work, f"_it{iterations:03d}")
+        for number, one in enumerate(found, 1):
+            shutil.copyfile(one.map, work.path / class_map_name(number))
+        largest = int(np.argmax([one.share for one in found]))
+        shutil.copyfile(found[largest].map, work.path / results.MAP)
+        reason = (
+            f"Of RELION's {classes} classes, class {largest + 1} is the largest: {found[largest].share:.0%}."
+        )
+        result = job.start.result("classify", reason, None)
+        result.candidates, result.chosen = [job.refined(candidate, one) for one in found], largest
+        return job.finish(work, _judge_edges(result, candidate))
+
+
+def refine(
+    start: Start,
+    out: Path,
+    alignment: commands.Alignment,
+    resources: Resources,
+    overwrite: bool = False,
+) -> Result:
+    """Refine3D, with a local search of the symmetry. Segments with no poses get a global search."""
+    if resources.ranks < FEWEST_REFINE_RANKS or resources.ranks % 2 == 0:
+        raise InputError(
+            f"RELION's refinement needs an odd number of MPI ranks from 3, not {resources.ranks}."
+        )
+    job = Job(start.completed(), resources)
+    candidate = job.start.candidate(job.helix)
+    command = commands.refine_command(job.helix, candidate, job.fitted(alignment), STAR, REFERENCE, PREFIX)
+    with job.folder(out, command, overwrite) as work:
+        job.stage_reference(work.checkpoints)
+        (found,) = job.run(command, work, "")
+        shutil.copyfile(found.map, work.path / results.MAP)
+        for half, name in enumerate(results.HALF_MAPS, 1):
+            shutil.copyfile(
+                work.checkpoints / f"{job.prefix}_half{half}_class001_unfil.mrc", work.path / name
+            )
+        curve = answers.read_refined_fsc(work.path / MODEL)
+        results.write_arrays(work.path / results.PLOTS, curve.plots())
+        result = job.start.result(
+            "refine",
+            f"RELION's refinement converged at {curve.resolution_angstrom:.1f} Å, before masking.",
+            job.refined(candidate, found),
+            resolution_angstrom=curve.resolution_angstrom,
+        )
+        return job.finish(work, _judge_edges(result, candidate))
+
+
+def class_map_name(number: int) -> str:
+    """The file of a 3D class, from 1."""
+    return f"class{number:03d}.mrc"
+
+
+def _judge_edges(result: Result, searched: Candidate) -> Result:
+    symmetry = result.candidates[result.chosen].symmetry
+    for name, value, (low, high) in (
+        ("rise", symmetry.rise_angstrom, searched.rise_range_angstrom),
+        ("twist", symmetry.twist_deg, searched.twist_range_deg),
+    ):
+        if high > low and min(value - low, high - value) < EDGE_SHARE * (high - low):
+            result.verdict = AMBIGUOUS
+            result.notes.append(
+                f"The {name} ended at the edge of its search range, {low:.3f} to {high:.3f}, so it is not "
+                "refined. Widen the range, or try another candidate."
+            )
+    return result
