@@ -180,7 +180,8 @@ def _cut(
     filament = lay_filament(helices[plan.kind], length + overhang, psi, experiment, rng)
     picks, picked_psi = _pick(filament, count, plan.reversed, experiment, rng)
 
-    corner = picks.min(axis=0) - box / 2 * pixel - MARGIN_ANGSTROM - pixel
+    # Half a pixel keeps the lowest pick clear of a whole coordinate, which text could round either way.
+    corner = picks.min(axis=0) - pixel * (box // 2 + np.ceil(MARGIN_ANGSTROM / pixel) + 0.5)
     filament, picks = filament.moved(-corner), picks - corner
     filaments, damaged = _add_faults(filament, picks, plan, length + overhang, experiment, rng)
     extent = (picks.max(axis=0) + MARGIN_ANGSTROM) / pixel + box / 2 + 1
