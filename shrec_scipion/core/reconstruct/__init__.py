@@ -1,0 +1,94 @@
+"""The symmetrised, CTF-corrected map of filaments whose tracks are known, by Fourier-Bessel synthesis.
+
+`lines` says which layer lines a symmetry allows, `views` how one strip sees them, `fit` solves for them,
+and `fsc` compares two halves. `docs/fibril.md` has the equations.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Sequence
+
+import numpy as np
+
+from shrec_scipion.core.reconstruct.fit import fit_lines, merge_fits
+from shrec_scipion.core.reconstruct.fsc import figure_of_merit, resolution_angstrom, shell_correlation
+from shrec_scipion.core.reconstruct.lines import LayerLines
+from shrec_scipion.core.reconstruct.views import View
+from shrec_scipion.core.types import Strip, Symmetry, Track
+from shrec_scipion.core.workers import Workers
+
+__all__ = ["Maps", "reconstruct"]
+
+# A diameter read off the mean profile misses the thinnest outer parts, so the map reaches further.
+RADIUS_FACTOR, RADIUS_MARGIN_ANGSTROM = 1.1, 8.0
+
+# Filaments are cut into stretches for the halves if one half would hold less than this share.
+SMALLEST_HALF = 0.2
+
+
+@dataclass(frozen=True)
+class Maps:
+    """Cubic float32 maps, (z, y, x), with the axis along z through `box // 2` and protein positive.
+
+    The halves are unfiltered, as RELION's post-processing wants them; `full` is weighted by their FSC.
+    """
+
+    full: np.ndarray
+    half1: np.ndarray
+    half2: np.ndarray
+    fsc: np.ndarray
+    fsc_per_angstrom: np.ndarray
+    resolution_angstrom: float
+
+
+def reconstruct(
+    strips: Sequence[Strip],
+    tracks: Sequence[Track],
+    symmetry: Symmetry,
+    radius_angstrom: float,
+    box_px: int,
+    pixel_angstrom: float,
+    workers: Workers,
+) -> Maps:
+    """The maps on a grid of `box_px` voxels of `pixel_angstrom`, which need not be the strips' grid."""
+    views = [View(strip, track) for strip, track in zip(strips, tracks)]
+    views = [view for view in views if view.used.any()]
+    if not views:
+        raise ValueError("A map needs at least one stretch of filament that fits")
+    height_px, strip_pixel = len(strips[0].image), strips[0].pixel_angstrom
+    reach = RADIUS_FACTOR * radius_angstrom + RADIUS_MARGIN_ANGSTROM
+    lines = LayerLines(
+        symmetry,
+        radius_angstrom=min(reach, height_px * strip_pixel / 2, box_px * pixel_angstrom / 2),
+        limit_per_angstrom=0.5 / max(strip_pixel, pixel_angstrom),
+        width_angstrom=height_px * strip_pixel,
+    )
+    fits = [fit_lines(lines, half, workers) for half in _halves(views, box_px * pixel_angstrom)]
+    half1, half2 = (lines.transforms(fit.rings) for fit in fits)
+    shells = np.arange(box_px // 2 + 1) / (box_px * pixel_angstrom)
+    correlation = shell_correlation(lines, half1, half2, shells)
+    merit = np.interp(lines.frequency_per_angstrom, shells, figure_of_merit(correlation))
+    full = lines.transforms(merge_fits(fits)) * merit.astype(np.float32)
+    volumes = workers.map(lambda each: lines.synthesise(each, box_px, pixel_angstrom), (full, half1, half2))
+    resolution = resolution_angstrom(correlation, shells, lines.limit_per_angstrom)
+    return Maps(volumes[0], volumes[1], volumes[2], correlation.fsc, shells, resolution)
+
+
+def _halves(views: list[View], box_angstrom: float) -> list[list[View]]:
+    """Even and odd filaments, or alternate stretches where that would leave a half nearly empty."""
+    halves = [[view for view in views if view.strip.filament % 2 == half] for half in (0, 1)]
+    columns = [sum(int(view.used.sum()) for view in half) for half in halves]
+    if min(columns) >= SMALLEST_HALF * sum(columns):
+        return halves
+    # A strip holds each pixel of the micrograph once, so its stretches share no noise.
+    halves = [[], []]
+    for view in views:
+        used = np.flatnonzero(view.used)
+        pairs = max(1, int(len(used) * view.strip.pixel_angstrom / (2 * box_angstrom)))
+        stretch = np.zeros(len(view.used), int)
+        stretch[used] = np.arange(len(used)) * 2 * pairs // len(used)
+        for half in (0, 1):
+            track = replace(view.track, fits=view.used & (stretch % 2 == half))
+            halves[half].append(View(view.strip, track))
+    return halves
