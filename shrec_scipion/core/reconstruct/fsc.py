@@ -37,7 +37,7 @@ def shell_correlation(
     shell = np.minimum(np.rint(lines.frequency_per_angstrom / step).astype(int), len(shells_per_angstrom) - 1)
     # A sample stands for a ring in Fourier space.
     measure = lines.r_per_angstrom * (lines.frequency_per_angstrom <= lines.limit_per_angstrom)
-    window = np.ones(2 * int(round(POOLING / (2 * diameter * step))) + 1)
+    window = np.ones(2 * round(float(POOLING / (2 * diameter * step))) + 1)
 
     def pooled(values: np.ndarray, which: slice) -> np.ndarray:
         total = np.bincount(shell[which].ravel(), values[which].ravel(), len(shells_per_angstrom))
