@@ -93,3 +93,10 @@ def as_candidate(
     shear = max(SEARCH_SIGMAS * errors[1], math.degrees(SEARCH_SHEAR * rise / radius_angstrom))
     ranges = (rise - stretch, rise + stretch), (twist - shear, twist + shear)
     return Candidate(symmetry, evidence, *errors, *ranges, rise_assumed)
+
+
+def fibril_forms(rate_deg_per_angstrom: float, spacing_angstrom: float) -> list[Symmetry]:
+    """C1, C2 and the two-fold screw of a fibril that twists at this rate. They differ only at `spacing`."""
+    twist = float(rate_deg_per_angstrom * spacing_angstrom)
+    screw = Symmetry(spacing_angstrom / 2, float(wrap(twist / 2 + 180)))
+    return [Symmetry(spacing_angstrom, twist), Symmetry(spacing_angstrom, twist, 2), screw]

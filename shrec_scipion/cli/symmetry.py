@@ -1,0 +1,52 @@
+"""`shrec symmetry`."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from shrec_scipion.cli.common import add_output_options, positive_float, positive_int
+
+
+def add_commands(commands: Any) -> None:
+    """Add this module's subcommand."""
+    parser = commands.add_parser(
+        "symmetry",
+        help="find rise, twist and Cn in a map or in class averages",
+        description="Find rise, twist and Cn in a map or in 2D class averages, with no ranges given.",
+    )
+    parser.add_argument("file", type=Path, metavar="FILE", help="a map, one image, or a stack named .mrcs")
+    add_output_options(parser)
+    parser.add_argument(
+        "--pixel", type=positive_float, metavar="A", help="pixel size (default: the header's)"
+    )
+    parser.add_argument("--cn", type=positive_int, metavar="N", help="the rotational symmetry, if known")
+    parser.add_argument(
+        "--diameter", type=positive_float, metavar="A", help="outer diameter (default: measured)"
+    )
+    parser.set_defaults(action=_symmetry)
+
+
+def _symmetry(arguments: argparse.Namespace) -> None:
+    from threadpoolctl import threadpool_limits
+
+    from shrec_scipion.io.results import REPORT
+    from shrec_scipion.stages.symmetry import find_symmetry
+
+    # The matrices are small, and more threads only wait for each other.
+    with threadpool_limits(1):
+        result = find_symmetry(
+            arguments.file,
+            arguments.output,
+            arguments.pixel,
+            arguments.cn,
+            arguments.diameter,
+            arguments.overwrite,
+        )
+    print(f"{result.verdict}: {result.reason}")
+    for number, entry in enumerate(result.candidates, 1):
+        print(f"  {number}. {entry.symmetry}" + (" (rise assumed)" if entry.rise_assumed else ""))
+    for note in result.notes:
+        print(note)
+    print(f"Report: {arguments.output / REPORT}")

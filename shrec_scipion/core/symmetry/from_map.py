@@ -1,0 +1,152 @@
+"""Rise, twist and Cn of a map, with no ranges given. `docs/symmetry.md` has the method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from shrec_scipion.core.search import Search
+from shrec_scipion.core.symmetry.axis import (
+    Axis,
+    Wall,
+    binned,
+    cut_wall,
+    likely_axes,
+    protein_positive,
+    same_axis,
+)
+from shrec_scipion.core.symmetry.fitting import rank_symmetries
+from shrec_scipion.core.symmetry.map_verdict import Reading, conclude, under_given_cn
+from shrec_scipion.core.symmetry.rings import map_pictures
+from shrec_scipion.core.symmetry.waves import find_waves, self_correlation, wall_power
+from shrec_scipion.core.types import CONFIDENT, NONE, Symmetry
+
+# Maps are binned to about this voxel, which keeps an amyloid's 4.8 Å line, and to at most this side.
+WORKING_PIXEL_ANGSTROM, LARGEST_SIDE = 2.1, 400
+FEWEST_SLICES = 12
+AXIS_POINTS = 4000
+# A later axis replaces an earlier one only if it is better by this factor. A straight stack fits any.
+BETTER_AXIS = 1.05
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """The map, read about one axis."""
+
+    axis: Axis
+    wall: Wall
+    reading: Reading
+
+    @property
+    def merit(self) -> float:
+        """A plain repeat holds about any axis, so the net's density counts as well as what it explains."""
+        fits = self.reading.fits
+        return self.reading.explained_weight * max(fits[0].score if fits else 0.0, 1.0)
+
+
+def symmetry_from_map(
+    volume: np.ndarray, pixel_angstrom: float, cn: int | None = None, diameter_angstrom: float | None = None
+) -> Search:
+    """Search a (z, y, x) map. The twist has the map's own hand."""
+    factor = max(1, int(WORKING_PIXEL_ANGSTROM / pixel_angstrom), -(-max(volume.shape) // LARGEST_SIDE))
+    factor = max(1, min(factor, min(volume.shape) // (2 * FEWEST_SLICES)))
+    centre = (np.array(volume.shape) // 2 - (factor - 1) / 2) / factor
+    volume, pixel = protein_positive(binned(volume, factor)), pixel_angstrom * factor
+    trial = _best_trial(volume, pixel, centre, diameter_angstrom and diameter_angstrom / 2 / pixel)
+
+    search = conclude(trial.reading)
+    if cn is not None and search.candidates and search.candidates[0].symmetry.cn != cn:
+        search = under_given_cn(search, trial.reading, cn)
+    search.measurements["pixel_angstrom"] = pixel_angstrom
+    search.measurements["diameter_angstrom"] = 2 * trial.wall.outer_radius_px * pixel
+    if search.verdict != NONE:
+        _note_axis(search, trial.axis, centre, pixel)
+    search.plots = _plots(volume, pixel, trial)
+    return search
+
+
+def _best_trial(volume: np.ndarray, pixel: float, centre_px: np.ndarray, outer_px: float | None) -> _Trial:
+    def read(axis: Axis) -> _Trial:
+        wall = cut_wall(volume, axis, outer_px)
+        power, radius_px = wall_power(wall.values, wall.radii_px)
+        waves = find_waves(power, radius_px * pixel, pixel, len(wall.values))
+        waves = waves if len(wall.values) >= FEWEST_SLICES else waves[:0]
+        length = len(wall.values) * pixel
+        fits = rank_symmetries(waves, length)
+        return _Trial(axis, wall, Reading(power, pixel, radius_px * pixel, length, waves, fits))
+
+    def better(trials: list[_Trial]) -> _Trial:
+        enough = max(trial.merit for trial in trials) / BETTER_AXIS
+        return next(trial for trial in trials if trial.merit >= enough)
+
+    trials = []
+    for axes in likely_axes(volume, centre_px):
+        trial = better([read(axis) for axis in axes])
+        if trial.reading.fits:
+            moved = _refined_axis(volume, pixel, trial.axis, trial.wall, trial.reading.fits[0].symmetry)
+            trial = trial if same_axis(moved, trial.axis) else better([trial, read(moved)])
+        trials.append(trial)
+        if conclude(better(trials).reading).verdict == CONFIDENT:
+            break
+    return better(trials)
+
+
+def _refined_axis(volume: np.ndarray, pixel: float, axis: Axis, wall: Wall, symmetry: Symmetry) -> Axis:
+    """The nearby axis about which the map best matches itself under this symmetry."""
+    frame = axis.frame()
+    rng = np.random.default_rng(0)
+    rise = symmetry.rise_angstrom / pixel
+    low, high = np.percentile(wall.heights_px, (15, 85))
+    height = rng.uniform(low, high, AXIS_POINTS)
+    steps = np.rint((rng.uniform(low, high, AXIS_POINTS) - height) / rise)
+    place = rng.choice(wall.radii_px, AXIS_POINTS) * np.exp(2j * np.pi * rng.random(AXIS_POINTS))
+    turns = steps * symmetry.twist_deg / 360 + rng.integers(symmetry.cn, size=AXIS_POINTS) / symmetry.cn
+    height, place = (
+        np.stack([height, height + steps * rise]),
+        np.stack([place, place * np.exp(2j * np.pi * turns)]),
+    )
+    # Interpolation smooths noise most between voxels, which would draw the axis there.
+    smooth = ndimage.gaussian_filter(volume, 1.0)
+
+    def moved(change: np.ndarray) -> Axis:
+        direction = frame[0] + change[2:] @ frame[1:] / (high - low)
+        return Axis(axis.point_px + change[:2] @ frame[1:], direction / np.linalg.norm(direction))
+
+    def mismatch(change: np.ndarray) -> np.ndarray:
+        here, there = moved(change - 1).sample(smooth, height, place.imag, place.real).astype(float)
+        return (here - there) / (np.std(here + there) or 1)
+
+    # Counted from 1, since the steps of the finite differences are relative.
+    return moved(optimize.least_squares(mismatch, np.ones(4), diff_step=0.05, xtol=1e-2, max_nfev=12).x - 1)
+
+
+def _note_axis(search: Search, axis: Axis, centre_px: np.ndarray, pixel: float) -> None:
+    offset = float(np.linalg.norm(np.cross(axis.point_px - centre_px, axis.direction))) * pixel
+    tilt = float(np.degrees(np.arccos(min(abs(axis.direction[0]), 1.0))))
+    centred = same_axis(axis, Axis(centre_px, np.eye(3)[0]))
+    search.measurements.update(axis_offset_angstrom=offset, axis_tilt_deg=tilt, axis_centred=int(centred))
+    if not centred:
+        search.notes.append(
+            f"The axis is {tilt:.1f}° from z and passes {offset:.1f} Å from the centre of the box. RELION "
+            "wants it along z, through the centre."
+        )
+
+
+def _plots(volume: np.ndarray, pixel: float, trial: _Trial) -> dict[str, Any]:
+    wall = trial.wall
+    reach = min(len(wall.profile), int(1.4 * wall.outer_radius_px) + 2)
+    across = np.arange(-reach, reach + 1)
+    middle = wall.heights_px[len(wall.heights_px) // 2]
+    along = middle + across
+    upright = trial.axis.sample(volume, along[:, None, None], across[:, None], across)
+    azimuths = max(360, wall.values.shape[2])
+    return {
+        **map_pictures(upright, pixel),
+        "scan": self_correlation(trial.reading.power, len(wall.values), azimuths).astype(np.float32),
+        "scan_step_angstrom": pixel,
+        "profile": upright.mean(axis=(0, 1)),
+        "profile_across_angstrom": across * pixel,
+    }
