@@ -12,8 +12,8 @@ from shrec_scipion.core.types import Strip
 
 # Finer detail in the equator says little about where the mass lies.
 RESOLUTION_ANGSTROM = 12.0
-# The edge is where the density has fallen to this share of its plateau.
-EDGE_LEVEL = 0.2
+# As shares of the plateau: density that is surely the filament, and where its outer slope ends.
+SOLID_LEVEL, EDGE_LEVEL = 0.3, 0.08
 # Mass beyond a gap this wide is a neighbour, or the rim of the box.
 WIDEST_GAP_ANGSTROM = 30.0
 # The weight of roughness against misfit, as a share of the largest singular value.
@@ -31,14 +31,15 @@ class RadialDensity:
     @property
     def radius_angstrom(self) -> float:
         """The outer radius."""
-        dense = self.radii_angstrom[self.density >= EDGE_LEVEL]
+        dense = self.radii_angstrom[self.density >= SOLID_LEVEL]
         if len(dense) == 0:
             return float(self.radii_angstrom[-1])
         # Noise is amplified near the axis, so start from the radius that holds the most mass.
         mass = self.density * np.sqrt(self.radii_angstrom)
         outer = dense[dense >= min(dense[-1], self.radii_angstrom[mass.argmax()])]
         last = np.r_[np.flatnonzero(np.diff(outer) > WIDEST_GAP_ANGSTROM), len(outer) - 1][0]
-        return float(outer[last] + self.radii_angstrom[0])
+        empty = self.radii_angstrom[(self.radii_angstrom > outer[last]) & (self.density < EDGE_LEVEL)]
+        return float(empty[0] if len(empty) else self.radii_angstrom[-1])
 
 
 def radial_density(

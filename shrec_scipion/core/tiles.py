@@ -68,6 +68,8 @@ class Tiles:
         spectra = fft.fft(fft.rfft(images, axis=2)[:, :, : half + 1], axis=1)[:, rows]
         span = box * pixel_angstrom
         spectra *= ctf[:, None, None].flipping_filter(columns / span, rows[:, None] / span)
+        # The corners would fold back into the band when a tile is turned.
+        spectra *= np.hypot(columns, rows[:, None]) <= half + 0.5
         spectra[:, 0, 0] = 0
         sd = np.sqrt(2 * np.median((spectra.real**2 + spectra.imag**2).sum(axis=(1, 2)))) / size**2
 

@@ -1,0 +1,152 @@
+"""What a layer line of a given Bessel order can look like.
+
+A line of order n at height Z, on a filament tilted out of the plane by w, reads
+
+    G(R) exp(i n (atan2(V, Z tan w) - pi / 2)),   R = hypot(V, Z tan w),
+
+and its profile G is a sum of J_n(2 pi R r) over the radii r that hold mass.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, special
+
+from shrec_scipion.core.lattice.pieces import Band
+from shrec_scipion.core.radial import RadialDensity
+
+# Profiles are tabulated this much finer than V, so that the nearest entry will do.
+TABLE_OVERSAMPLING = 12
+ARGUMENT_STEP = 0.04
+# Radii that the equator shows empty keep this share of the prior variance, out to a margin past the edge.
+EMPTY_VARIANCE, MARGIN_ANGSTROM = 0.003, 10.0
+# A line's signal-to-noise ratio is unknown: each of these is equally likely.
+SIGNAL_LEVELS = np.logspace(-1, 7, 17)
+# Shapes with less prior variance than this share of the likeliest's are left out.
+NEGLIGIBLE_VARIANCE = 1e-4
+LARGEST_TILT_RAD, TYPICAL_TILT_RAD = np.radians(20), np.radians(5)
+
+
+def tilt_grid(radius_angstrom: float, height: float, phase_step_rad: float) -> np.ndarray:
+    """Tilts, in radians, so spaced that the tube's near wall moves by this phase of a line at `height`."""
+    step = min(phase_step_rad / (2 * np.pi * radius_angstrom * height), TYPICAL_TILT_RAD / 2)
+    count = int(LARGEST_TILT_RAD / step)
+    return np.arange(-count, count + 1) * step
+
+
+def tilt_log_prior(tilts_rad: np.ndarray) -> np.ndarray:
+    """The log probability of each tilt of a grid: about the typical tilt, with long tails."""
+    density = -2.5 * np.log1p((tilts_rad / TYPICAL_TILT_RAD) ** 2 / 4)
+    return density - special.logsumexp(density)
+
+
+class BesselBasis:
+    """For each order, the shapes that a profile is a sum of, scaled so that their weights have unit prior."""
+
+    def __init__(self, density: RadialDensity, radius_angstrom: float, band: Band) -> None:
+        self.density, self.radius_angstrom, self.band = density, radius_angstrom, band
+        self.step = 1 / (2 * band.half_height_angstrom * TABLE_OVERSAMPLING)
+        self.size = int(1 / band.resolution_angstrom / self.step) + 2
+        spacing = band.resolution_angstrom / 2.2
+        radii = np.arange(spacing / 2, radius_angstrom + MARGIN_ANGSTROM, spacing)
+        variance = (np.interp(radii, density.radii_angstrom, density.density) + EMPTY_VARIANCE) * radii
+        self.inner_radius_angstrom = float(radii[np.searchsorted(np.cumsum(variance), 0.1 * variance.sum())])
+        self._scale = np.sqrt(variance / variance.sum()).astype(np.float32)
+        arguments = 2 * np.pi * np.outer(np.arange(self.size) * self.step, radii)
+        self._place = np.rint(arguments / ARGUMENT_STEP).astype(int)
+        self.highest_order = int(arguments.max()) + 4
+        # The Fourier coefficients of exp(i x sin t) are J_n(x), for every n at once.
+        turns = fft.next_fast_len(2 * self.highest_order + 32)
+        phase = np.outer(
+            np.arange(self._place.max() + 1) * ARGUMENT_STEP, np.sin(2 * np.pi * np.arange(turns) / turns)
+        )
+        self._bessel = fft.fft(unit_phasors(phase), norm="forward").real.T[: self.highest_order + 1].copy()
+        self._shapes: dict[int, np.ndarray] = {}
+
+    def shapes(self, order: int) -> np.ndarray:
+        """(size, k) profiles of this order, at R = 0, `step`, 2 `step` and so on, likeliest first."""
+        order = min(abs(order), self.highest_order)
+        if order not in self._shapes:
+            rings = self._bessel[order][self._place] * self._scale
+            variance, mixtures = np.linalg.eigh(rings.T @ rings)
+            kept = variance >= NEGLIGIBLE_VARIANCE * variance[-1]
+            self._shapes[order] = rings @ mixtures[:, kept][:, ::-1]
+        return self._shapes[order]
+
+
+def unit_phasors(phase: np.ndarray) -> np.ndarray:
+    """exp(i phase) in single precision, several times faster than `np.exp`."""
+    phase = np.asarray(phase, np.float32)
+    phasors = np.empty(phase.shape, np.complex64)
+    phasors.real, phasors.imag = np.cos(phase), np.sin(phase)
+    return phasors
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """The profiles of l lines: (l, size) values, and (l,) what each gains and costs, in nats.
+
+    `gain` is the evidence for the line with the poses held fixed. `cost` is the price of its parameters,
+    which is to be taken from any likelihood that uses these values.
+    """
+
+    values: np.ndarray
+    gain: np.ndarray
+    cost: np.ndarray
+
+
+class LineShapes:
+    """l lines, of these orders and heights, as they are seen at each of t tilts."""
+
+    def __init__(
+        self, basis: BesselBasis, orders: np.ndarray, heights: np.ndarray, tilts_rad: np.ndarray
+    ) -> None:
+        depth = (np.tan(tilts_rad)[:, None, None] * heights[:, None]).astype(np.float32)
+        across = basis.band.across.astype(np.float32)
+        place = np.rint(np.sqrt(across**2 + depth**2) / basis.step).astype(int)
+        self._place = np.minimum(place, basis.size - 1) + basis.size * np.arange(len(orders))[:, None]
+        self._turn = unit_phasors(
+            orders[:, None].astype(np.float32) * (np.arctan2(across, depth) - np.pi / 2)
+        )
+        self._basis, self._orders = basis, orders
+
+    def seen(self, values: np.ndarray, lines: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """(t, l, v) the lines with these (l, size) profiles at every tilt, before the CTF."""
+        return values.ravel()[self._place[:, lines]] * self._turn[:, lines]
+
+    def solve(
+        self, sums: np.ndarray, weights: np.ndarray, tilts: np.ndarray | slice = slice(None)
+    ) -> Profiles:
+        """The likeliest profiles.
+
+        Args:
+            sums: (m, l, v) data in phase, times the transfer, for m of the tilts.
+            weights: (m, l, v) the squared transfer, summed over the same columns.
+            tilts: (m,) indices of those tilts.
+        """
+        count, size = len(self._orders), self._basis.size
+        place, straight = self._place[tilts].ravel(), sums * self._turn[tilts].conj()
+        real, imaginary, weight = (
+            np.bincount(place, part.ravel(), count * size).reshape(count, size, 1).astype(np.float32)
+            for part in (straight.real, straight.imag, weights)
+        )
+        each = [self._basis.shapes(order) for order in self._orders]
+        shapes = np.zeros((count, size, max(one.shape[1] for one in each)), np.float32)
+        for padded, one in zip(shapes, each):
+            padded[:, : one.shape[1]] = one
+        transposed = shapes.transpose(0, 2, 1)
+        precision, axes = np.linalg.eigh(transposed @ (shapes * weight))
+        precision = np.maximum(precision, 0).astype(float)
+        projected = axes.transpose(0, 2, 1) @ (transposed @ np.concatenate([real, imaginary], axis=2))
+        squared = (projected.astype(float) ** 2).sum(axis=2)
+
+        variance = SIGNAL_LEVELS[:, None, None] / (precision[:, -1:] + 1e-12)
+        shrunk = variance / (1 + variance * precision)
+        evidence = (squared * shrunk - np.log1p(variance * precision)).sum(axis=2)
+        shrunk = shrunk[evidence.argmax(axis=0), np.arange(count)]
+        gain = np.logaddexp.reduce(evidence, axis=0) - np.log(len(SIGNAL_LEVELS))
+        likelihood = (squared * shrunk * (2 - shrunk * precision)).sum(axis=1)
+        values = shapes @ (axes @ (projected * shrunk[..., None].astype(np.float32)))
+        return Profiles(values.view(np.complex64)[..., 0], gain, likelihood - gain)

@@ -1,0 +1,141 @@
+"""Fitting the full Fourier-Bessel model of one lattice, and its evidence."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shrec_scipion.core.lattice.bessel import BesselBasis, LineShapes, Profiles, tilt_grid
+from shrec_scipion.core.lattice.lattice import Lattice
+from shrec_scipion.core.lattice.peaks import excess_power
+from shrec_scipion.core.lattice.pieces import LOWEST_HEIGHT, Pieces
+from shrec_scipion.core.lattice.rates import Rates, refit_rates
+from shrec_scipion.core.lattice.shortlist import Seed
+from shrec_scipion.core.lattice.steps import Lines, Placement
+
+# A fit has settled when a round gains less than this share of its evidence.
+SETTLED = 0.001
+
+
+@dataclass(frozen=True)
+class Detail:
+    """How closely a lattice is fitted: the most lines and rounds, and the tilts' spacing as a phase."""
+
+    lines: int
+    rounds: int
+    tilt_step_rad: float
+
+
+ROUGH, FAIR, FINE = Detail(12, 5, 0.8), Detail(36, 5, 0.5), Detail(100, 5, 0.3)
+
+
+def tilts_for(basis: BesselBasis, detail: Detail) -> np.ndarray:
+    """One grid for all rivals. Few lines have much power above half the highest height."""
+    return tilt_grid(basis.radius_angstrom, 0.5 / basis.band.resolution_angstrom, detail.tilt_step_rad)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A lattice, the (l, 2) indices and the profiles of its lines, and where they put the strips."""
+
+    lattice: Lattice
+    indices: np.ndarray
+    profiles: Profiles
+    rates: Rates
+    placement: Placement
+
+    @property
+    def evidence(self) -> float:
+        """Nats for this model against noise, its parameters paid for."""
+        return float(self.placement.support.sum() - self.profiles.cost.sum())
+
+
+class Fitter:
+    """Fits lattices to one set of pieces."""
+
+    def __init__(self, pieces: Pieces, basis: BesselBasis) -> None:
+        self.pieces, self.basis = pieces, basis
+        self.excess = excess_power(pieces)
+
+    def start(self, seed: Seed) -> Fit:
+        """A rough fit, from nothing but two lines that were each fitted alone."""
+        indices = self._brightest(seed.lattice, ROUGH.lines)
+        others = indices[~(indices[:, None] == seed.indices).all(axis=2).any(axis=1)]
+        lines = self._lines(seed.lattice, np.r_[seed.indices, others], ROUGH)
+        rates = Rates.even(seed.lattice.heights, len(self.pieces.transfer))
+        lines.read(rates.each)
+        # Each line chose by itself which way is forward, so try the second both ways.
+        trials = np.zeros((2, len(lines.indices), self.basis.size), np.complex64)
+        trials[:, :2] = seed.profiles
+        trials[1, 1] = trials[1, 1].conj()
+        placement = max((lines.place(trial) for trial in trials), key=lambda placed: placed.support.sum())
+        return self._iterate(lines, seed.lattice, rates, placement, ROUGH)
+
+    def resume(
+        self, fit: Fit, detail: Detail, orders: np.ndarray | None = None, rows: np.ndarray | None = None
+    ) -> Fit:
+        """A fit that starts from another's poses.
+
+        Args:
+            orders: (2,) other orders for the two basic lines.
+            rows: (2, 2) the (h, k) of two lines that span a part of the lattice, to fit that alone.
+        """
+        lattice = Lattice(fit.lattice.orders if orders is None else orders, fit.lattice.heights)
+        rows = np.eye(2, dtype=int) if rows is None else rows
+        rows = lattice.rebased(rows).shortest(self.basis.radius_angstrom) @ rows
+        lattice, rates = lattice.rebased(rows), fit.rates.rebased(rows)
+        lines = self._lines(lattice, self._brightest(lattice, detail.lines), detail)
+        lines.read(rates.each)
+        placement = fit.placement.on_lines(lines.indices, fit.placement.phases @ rows.T)
+        return self._iterate(lines, lattice, rates, placement, detail)
+
+    def reindexed_gains(self, fit: Fit, choices: np.ndarray) -> np.ndarray:
+        """The evidence for (c, 2) other orders of the two basic lines, with the poses held fixed."""
+        lines = self._lines(fit.lattice, fit.indices, FAIR)
+        lines.read(fit.rates.each)
+        sums, weights, tilts = lines.gather(fit.placement, fit.profiles.values)
+        # Many choices give a line the same order, so each line is solved once for each order.
+        line = np.tile(np.arange(len(fit.indices)), len(choices))
+        trials, which = np.unique(np.c_[line, (choices @ fit.indices.T).ravel()], axis=0, return_inverse=True)
+        used, tilts = np.unique(tilts, return_inverse=True)
+        same_tilt = (tilts == np.arange(len(used))[:, None]).astype(np.float32)
+        sums, weights = (np.tensordot(same_tilt, each, 1)[:, trials[:, 0]] for each in (sums, weights))
+        heights = (fit.indices @ fit.lattice.heights)[trials[:, 0]]
+        gain = LineShapes(self.basis, trials[:, 1], heights, lines.tilts_rad[used]).solve(sums, weights).gain
+        return gain[which].reshape(len(choices), -1).sum(axis=1)
+
+    def _brightest(self, lattice: Lattice, count: int) -> np.ndarray:
+        """The indices of the lines with the most power where their order allows any; coarse ones on a tie."""
+        radius, band = self.basis.radius_angstrom, self.basis.band
+        indices = lattice.lines(radius, band.resolution_angstrom)
+        indices = indices[indices @ lattice.heights > LOWEST_HEIGHT]
+        heights, onset = indices @ lattice.heights, np.abs(indices @ lattice.orders) / (2 * np.pi * radius)
+        beyond = band.across[band.across >= 0] - onset[:, None] + 0.5 / radius
+        envelope = (beyond > 0) / (1 + np.abs(beyond) * radius / 3) ** 2
+        power = (self.excess[self.pieces.index(heights)] * envelope).sum(axis=1) / envelope.sum(axis=1).clip(
+            1
+        )
+        coarseness = 1 - np.hypot(heights, onset) * band.resolution_angstrom
+        return indices[np.argsort(-(power + coarseness / np.sqrt(self.pieces.independent)))[:count]]
+
+    def _lines(self, lattice: Lattice, indices: np.ndarray, detail: Detail) -> Lines:
+        return Lines(self.pieces, self.basis, lattice, indices, tilts_for(self.basis, detail))
+
+    def _iterate(
+        self, lines: Lines, lattice: Lattice, rates: Rates, placement: Placement, detail: Detail
+    ) -> Fit:
+        best, values = None, None
+        for round_number in range(detail.rounds):
+            profiles = lines.shapes.solve(*lines.gather(placement, values))
+            values = profiles.values
+            placement = lines.place(values, placement)
+            fit = Fit(Lattice(lattice.orders, rates.heights), lines.indices, profiles, rates, placement)
+            settled = best is not None and fit.evidence < best.evidence + SETTLED * abs(best.evidence)
+            best = fit if best is None or fit.evidence > best.evidence else best
+            if settled or round_number == detail.rounds - 1 or not placement.held.any():
+                break
+            rates = refit_rates(lines, values, placement, rates)
+            lines.read(rates.each)
+        assert best is not None
+        return best

@@ -1,0 +1,191 @@
+"""Strips cut into overlapping pieces, short enough for a lattice to hold, and their whitened transforms.
+
+A piece's transform is taken at heights Z >= 0, along the axis, and at frequencies V of either sign, across
+it. Turning a piece by 180° conjugates it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Sequence
+
+import numpy as np
+from scipy import fft, ndimage, special
+
+from shrec_scipion.core.types import Strip
+
+# Longer pieces sharpen the lines, but twist and rise wander within them.
+PIECE_ANGSTROM = 420.0
+# Below this height a line cannot be told from the equator within one piece.
+LOWEST_HEIGHT = 1 / PIECE_ANGSTROM
+# Taking the nearest height on a grid this much finer than a line's width loses under 1 % of its power.
+OVERSAMPLING = 8
+END_TAPER_ANGSTROM = 30.0
+# The noise is read from the dimmest part of each ring, which the layer lines do not reach.
+NOISE_QUANTILE = 0.25
+# The mean power weighs each strip by its squared CTF, plus this.
+LEAST_EMPHASIS = 0.05
+RIPPLE_BANDS = 4
+
+
+@dataclass(frozen=True)
+class Band:
+    """The part of each strip that is read: rows within a distance of the axis, up to a resolution."""
+
+    half_height_angstrom: float
+    resolution_angstrom: float
+
+    @property
+    def across(self) -> np.ndarray:
+        """(v,) the frequencies V, in 1/Å, symmetric about 0."""
+        count = int(2 * self.half_height_angstrom / self.resolution_angstrom)
+        return np.arange(-count, count + 1) / (2 * self.half_height_angstrom)
+
+    def columns(self, strip: Strip) -> np.ndarray:
+        """(length, v) each column's transform, less the strip's mean, which carries no angle."""
+        rows = (np.arange(len(strip.image)) - len(strip.image) // 2) * strip.pixel_angstrom
+        inside = np.clip((self.half_height_angstrom - np.abs(rows)) / strip.pixel_angstrom + 0.5, 0, 1)
+        waves = (inside[:, None] * np.exp(-2j * np.pi * np.outer(rows, self.across))).astype(np.complex64)
+        varying = (strip.image - strip.image[:, strip.covered].mean(axis=1, keepdims=True)) * strip.covered
+        return (varying.T @ waves.view(np.float32)).view(np.complex64)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The noise's power in one column, against the size of the frequency in 1/Å."""
+
+    frequencies: np.ndarray
+    power: np.ndarray
+
+    def whitener(self, heights: np.ndarray, band: Band) -> np.ndarray:
+        """(z, v) factors that give the noise unit variance. They are 0 beyond the resolution."""
+        size = np.hypot(heights[:, None], band.across)
+        inside = size * band.resolution_angstrom <= 1
+        return (inside / np.sqrt(np.interp(size, self.frequencies, self.power))).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """p pieces of f strips, those of one strip together.
+
+    Attributes:
+        spectra: (p, z, v) whitened transforms about each piece's centre, times `transfer`.
+        transfer: (f, z, v) the size of the CTF, over the noise's standard deviation.
+        windows: (p, size) the transform of each piece's weights, in FFT order, on the grid of `heights`.
+        starts: (f + 1,) where each strip's pieces begin.
+        centre_angstrom, spread_angstrom: (p,) mean and standard deviation of the weights along the strip.
+        power: (z, v) mean whitened power, where the CTF passes any; noise alone gives 1.
+        independent: how many pieces of equal weight would give a mean as steady as `power`.
+    """
+
+    spectra: np.ndarray
+    transfer: np.ndarray
+    windows: np.ndarray
+    starts: np.ndarray
+    centre_angstrom: np.ndarray
+    spread_angstrom: np.ndarray
+    heights: np.ndarray
+    power: np.ndarray
+    independent: float
+    band: Band
+    noise: Noise
+
+    @property
+    def strip(self) -> np.ndarray:
+        """(p,) the strip of each piece."""
+        return np.repeat(np.arange(len(self.transfer)), np.diff(self.starts))
+
+    @property
+    def columns(self) -> np.ndarray:
+        """(p,) how many columns each piece counts for."""
+        return self.windows[:, 0].real
+
+    def per_strip(self, values: np.ndarray) -> np.ndarray:
+        """Sums of (p, ...) values over each strip's pieces."""
+        return np.add.reduceat(values, self.starts[:-1], axis=0)
+
+    def index(self, heights: np.ndarray) -> np.ndarray:
+        """The nearest places of `heights` on the grid."""
+        return np.clip(np.rint(heights / self.heights[1]).astype(int), 0, len(self.heights) - 1)
+
+
+def _weights(strip: Strip) -> np.ndarray:
+    """(k, length) raised cosines that add up to 1 wherever the strip is covered, but for its ends."""
+    length = len(strip.covered)
+    count = max(1, round(length * strip.pixel_angstrom / PIECE_ANGSTROM))
+    place = np.clip((np.arange(length) + 0.5) * count / length - 0.5, 0, count - 1)
+    weights = np.cos(np.pi / 2 * np.clip(place - np.arange(count)[:, None], -1, 1)) ** 2
+    inside = ndimage.distance_transform_edt(np.r_[False, strip.covered, False])[1:-1] * strip.pixel_angstrom
+    weights *= np.sin(np.pi / 2 * np.minimum(inside / END_TAPER_ANGSTROM, 1)) ** 2
+    held = weights.sum(axis=1)
+    return weights[held > 0.1 * held.max()].astype(np.float32)
+
+
+def _measure_noise(power: np.ndarray, heights: np.ndarray, band: Band, independent: float) -> Noise:
+    step = 1 / band.half_height_angstrom
+    clear = heights > 2 * LOWEST_HEIGHT
+    ring = np.rint(np.hypot(heights[clear, None], band.across) / step).astype(int)
+    rings = np.arange(ring.min(), int(1 / band.resolution_angstrom / step) + 1)
+    levels = np.array([np.quantile(power[clear][ring == number], NOISE_QUANTILE) for number in rings])
+    levels /= special.gammaincinv(independent, NOISE_QUANTILE) / independent
+    levels = np.maximum(levels, 1e-6 * levels.max() + 1e-30)
+    return Noise(rings * step, np.exp(ndimage.gaussian_filter1d(np.log(levels), 1.0, mode="nearest")))
+
+
+def _without_rings(power: np.ndarray, pattern: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Whitened power, less the ripple that follows the mean squared CTF. Few micrographs leave a strong one."""
+    edges = np.linspace(0, size[power > 0].max(initial=1.0), RIPPLE_BANDS + 1)
+    slopes, pattern = [], pattern - np.median(pattern)
+    for low, high in zip(edges, edges[1:]):
+        inside = (size > low) & (size <= high) & (power > 0)
+        ripple, level = pattern[inside], np.clip(power[inside], 0.5, 1.5)
+        ripple = ripple - ripple.sum() / max(len(ripple), 1)
+        slopes.append(ripple @ level / (ripple @ ripple + 1e-3 * len(ripple) + 1e-9))
+    return power / np.clip(
+        1 + np.interp(size, (edges[1:] + edges[:-1]) / 2, slopes) * pattern, 0.5, 2
+    ).astype(np.float32)
+
+
+def cut_pieces(strips: Sequence[Strip], band: Band, noise: Noise | None = None) -> Pieces:
+    """The pieces of these strips. The noise is measured on them unless it is given."""
+    pixel = strips[0].pixel_angstrom
+    size = fft.next_fast_len(int(OVERSAMPLING * PIECE_ANGSTROM / pixel))
+    heights = np.arange(int(size * pixel / band.resolution_angstrom) + 1) / (size * pixel)
+    weights = [_weights(strip) for strip in strips]
+    starts = np.r_[0, np.cumsum([len(rows) for rows in weights])]
+    spectra = np.empty((starts[-1], len(heights), len(band.across)), np.complex64)
+    windows = np.zeros((starts[-1], size), np.float32)
+    centres, spreads = np.zeros((2, starts[-1]))
+    power = np.zeros(spectra.shape[1:], np.float32)
+    transfer = np.array([np.abs(strip.ctf.evaluate(-heights[:, None], band.across)) for strip in strips])
+    emphasis = transfer**2 + np.float32(LEAST_EMPHASIS)
+    for strip, rows, start, strip_emphasis in zip(strips, weights, starts, emphasis):
+        columns = band.columns(strip)
+        for piece, weight in enumerate(rows, start):
+            used = np.flatnonzero(weight > 1e-4)
+            centre = round(np.average(used, weights=weight[used]))
+            centres[piece] = centre * pixel
+            spreads[piece] = np.sqrt(np.average((used - centre) ** 2, weights=weight[used])) * pixel
+            windows[piece, used - centre] = weight[used]
+            padded = np.zeros((len(band.across), size), np.complex64)
+            padded[:, used - centre] = columns[used].T * weight[used]
+            spectra[piece] = fft.ifft(padded, norm="forward", overwrite_x=True)[:, : len(heights)].T
+            power += (spectra[piece].real ** 2 + spectra[piece].imag ** 2) * strip_emphasis
+    energy = (windows**2).sum(axis=1)
+    strip_energy = np.add.reduceat(energy, starts[:-1])
+    total = np.tensordot(strip_energy, emphasis, 1)
+    independent = float(
+        np.median(total**2 / np.tensordot(np.add.reduceat(energy**2, starts[:-1]), emphasis**2, 1))
+    )
+    power /= total
+    noise = noise or _measure_noise(power, heights, band, independent)
+    whitener = noise.whitener(heights, band)
+    transfer *= whitener
+    thon_rings = np.tensordot(strip_energy, emphasis**2, 1) / total
+    power = _without_rings(power * whitener**2, thon_rings, np.hypot(heights[:, None], band.across))
+    for number, (start, stop) in enumerate(zip(starts, starts[1:])):
+        spectra[start:stop] *= transfer[number] * whitener
+    windows = fft.ifft(windows, norm="forward")
+    return Pieces(
+        spectra, transfer, windows, starts, centres, spreads, heights, power, independent, band, noise
+    )

@@ -1,0 +1,144 @@
+"""How sure we are of the best lattice, and the words for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Sequence
+
+import numpy as np
+
+from shrec_scipion.core.lattice.fit import Fit
+from shrec_scipion.core.lattice.lattice import Lattice
+from shrec_scipion.core.lattice.peaks import CERTAIN_SIGMA, Peak
+from shrec_scipion.core.lattice.pieces import PIECE_ANGSTROM, Pieces
+from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, Candidate
+
+# The lead over every rival, in standard errors, that `confident` needs.
+CONFIDENT_SIGMA = 4.0
+# Model error can shift the evidence between rivals by this share of it, however many filaments there are.
+MODEL_ERROR = 0.001
+# Lines beyond the two that span a lattice are its only test. Together they must gain this many nats.
+CONFIRMING_NATS = 100.0
+# A peak is unexplained when the model puts less than this share of its power there.
+EXPLAINED_SHARE = 0.3
+# Unexplained peaks may hold this share of the power of all peaks.
+UNEXPLAINED_ALLOWED = 0.1
+# RELION's local search should cover this many errors, and at least these shares of a line's spacing.
+RANGE_SIGMA, LEAST_RANGE = 5.0, 0.02
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """A verdict, its reason, and the smallest lead over a rival, in standard errors."""
+
+    verdict: str
+    reason: str
+    lead_sigma: float
+
+
+def right_handed(fit_lattice: Lattice) -> Lattice:
+    """The lattice, or its mirror image, whichever has a positive twist."""
+    return (
+        fit_lattice
+        if fit_lattice.symmetry.twist_deg >= 0
+        else replace(fit_lattice, orders=-fit_lattice.orders)
+    )
+
+
+def lead_sigma(winner: Fit, rival: Fit) -> float:
+    """The winner's lead in standard errors, from how much the filaments disagree on it, and model error."""
+    votes = winner.placement.support - rival.placement.support
+    votes = votes[np.maximum(winner.placement.log_odds, rival.placement.log_odds) > 0]
+    if len(votes) < 2:
+        return 0.0
+    # A filament that one fit caught and the other missed must not speak for many.
+    loudest = np.quantile(np.abs(votes), 0.9)
+    votes = np.clip(votes, -loudest, loudest)
+    lead = min(
+        votes.sum() - winner.profiles.cost.sum() + rival.profiles.cost.sum(), winner.evidence - rival.evidence
+    )
+    if lead <= 0:
+        return 0.0
+    # Noise alone gives a log likelihood ratio a variance of twice its mean.
+    variance = max(len(votes) * votes.var(ddof=1), 2 * lead)
+    # Few filaments give an unsure variance: Student's t, as a normal deviate by Wallace's approximation.
+    freedom = len(votes) - 1
+    sigma = np.sqrt(freedom * np.log1p(lead**2 / variance / freedom))
+    return float(1 / np.hypot(1 / sigma, MODEL_ERROR * winner.evidence / lead))
+
+
+def unexplained(fit: Fit, peaks: Sequence[Peak], pieces: Pieces) -> list[Peak]:
+    """The certain peaks on which the model puts little power."""
+    gain = np.maximum(fit.profiles.gain, 0)
+    heights = fit.indices @ fit.rates.heights
+    spread = np.einsum("la,ab,lb->l", fit.indices, fit.rates.spread, fit.indices)
+    width = np.sqrt((0.5 / PIECE_ANGSTROM) ** 2 + spread + (0.005 * heights) ** 2)
+    missed = []
+    for peak in peaks:
+        power = gain @ np.exp(-0.5 * ((heights - peak.height) / width) ** 2) / len(pieces.spectra)
+        if peak.sigma > CERTAIN_SIGMA and power < EXPLAINED_SHARE * peak.strength:
+            missed.append(peak)
+    return missed
+
+
+def off_row_gain(fit: Fit) -> float:
+    """Nats gained by the lines that lie off the best single row through the origin.
+
+    One row alone is a smooth coil or a fibril: it fixes a pitch, and no rise.
+    """
+    gain = np.maximum(fit.profiles.gain, 0)
+    in_row = np.outer(fit.indices[:, 0], fit.indices[:, 1]) == np.outer(fit.indices[:, 1], fit.indices[:, 0])
+    return float(gain.sum() - (in_row @ gain).max())
+
+
+def judge(fits: Sequence[Fit], peaks: Sequence[Peak], pieces: Pieces) -> Judgement:
+    """The verdict on the first of the ranked fits."""
+    best, name = fits[0], right_handed(fits[0].lattice).symmetry
+    leads = [lead_sigma(best, rival) for rival in fits[1:]]
+    lead = min(leads, default=0.0)
+    missed = unexplained(best, peaks, pieces)
+    if sum(peak.strength for peak in missed) > UNEXPLAINED_ALLOWED * sum(peak.strength for peak in peaks):
+        spacings = ", ".join(f"{1 / peak.height:.1f}" for peak in missed[:3])
+        reason = (
+            f"{name} fits best, but leaves the layer lines at {spacings} Å unexplained; "
+            "the sample may be mixed, or not a plain helix."
+        )
+    elif min(np.sort(np.maximum(best.profiles.gain, 0))[:-2].sum(), off_row_gain(best)) < CONFIRMING_NATS:
+        reason = f"{name} fits best, but too few layer lines show to confirm it; more filaments would."
+    elif lead < CONFIDENT_SIGMA:
+        close = [fit for fit, sigma in zip(fits[1:], leads) if sigma < CONFIDENT_SIGMA]
+        rivals = "; ".join(str(right_handed(fit.lattice).symmetry) for fit in close) or "lattices not fitted"
+        reason = (
+            f"{name} leads by only {lead:.1f} standard errors (rivals: {rivals}); more filaments, a finer "
+            "pixel or refining each in RELION would separate them."
+        )
+    else:
+        reason = (
+            f"{name} explains the layer lines and leads every rival by {lead:.1f} standard errors or more."
+        )
+        return Judgement(CONFIDENT, reason, lead)
+    return Judgement(AMBIGUOUS, reason, lead)
+
+
+def as_candidate(fit: Fit) -> Candidate:
+    """The right-handed symmetry, with errors carried over from the heights of the two basic lines."""
+    lattice = right_handed(fit.lattice)
+    symmetry = lattice.symmetry
+    # Each line obeys n twist / 360 + Z rise = m, so a change of Z moves (twist / 360, rise) as follows.
+    response = -symmetry.rise_angstrom * np.linalg.inv(np.column_stack([lattice.orders, lattice.heights]))
+    twist_error, rise_error = np.sqrt(np.diag(response @ fit.rates.error @ response.T)) * (360, 1)
+    # Tilt stretches every line alike, so an error in it moves the rise alone.
+    stretch = np.average(
+        1 / np.cos(fit.placement.tilt_rad[:, 0]) - 1, weights=fit.placement.share[:, 0] + 1e-9
+    )
+    rise_error = np.hypot(rise_error, 0.2 * stretch * symmetry.rise_angstrom)
+    rise_reach = max(RANGE_SIGMA * rise_error, LEAST_RANGE * symmetry.rise_angstrom)
+    twist_reach = max(RANGE_SIGMA * twist_error, LEAST_RANGE * 360 / np.abs(lattice.orders).sum())
+    return Candidate(
+        symmetry,
+        fit.evidence,
+        float(rise_error),
+        float(twist_error),
+        (symmetry.rise_angstrom - float(rise_reach), symmetry.rise_angstrom + float(rise_reach)),
+        (symmetry.twist_deg - float(twist_reach), symmetry.twist_deg + float(twist_reach)),
+    )
