@@ -30,7 +30,7 @@ OPTICS_LABELS = (
 )
 # Lengths that RELION 3.0 gave in pixels of the image. The label in Å adds 'Angst'.
 PIXEL_LABELS = ("rlnOriginX", "rlnOriginY", "rlnOriginXPrior", "rlnOriginYPrior", "rlnHelicalTrackLength")
-TOMOGRAM_LABELS = ("rlnTomoName", "rlnTomoParticleName", "rlnTomoSubTomosAre2DStacks", "rlnCtfImage")
+TOMOGRAM_LABELS = ("rlnTomoName", "rlnTomoParticleName", "rlnCtfImage")
 # Headers are rounded, and calibration moves a pixel size by less than this.
 HEADER_TOLERANCE = 0.05
 

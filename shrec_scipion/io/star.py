@@ -23,7 +23,8 @@ LONGEST_VALUE = 4096
 
 _VALUE = re.compile(rb"""(#.*)|"(.*?)(?<!\a)"(?=\s|$)|'(.*?)(?<!\a)'(?=\s|$)|(\S+)""")
 _MAYBE_SPECIAL = re.compile(rb"""[#"']""")
-_NEEDS_QUOTES = re.compile(rb"""^$|^[#"'_]|^data_|^loop_|\s""")
+_NEEDS_QUOTES = re.compile(rb"""^$|^[#"'_]|^data_|^loop_|\s|\xc2\xa0""")
+_NO_BREAK_SPACE = "\xa0".encode()
 _NO_NUMBER = (b"", b"?", b".", b"None", b"NA", b"<NA>")
 
 
@@ -64,6 +65,8 @@ class Table:
         """A column as float64, with NaN where it says that the value is missing or infinite."""
         column = self.columns[label]
         try:
+            if b"_" in column.tobytes():  # Python would read 1_5 as 15.
+                raise ValueError
             values = column.astype(np.float64)
         except ValueError:
             values = np.array([self._number(label, row, value) for row, value in enumerate(column.tolist())])
@@ -75,7 +78,7 @@ class Table:
 
     def _number(self, label: str, row: int, value: bytes) -> float:
         try:
-            return np.nan if value in _NO_NUMBER else float(value)
+            return np.nan if value in _NO_NUMBER else float(value.replace(b"_", b"?"))
         except ValueError:
             hint = " Write numbers with a decimal point and no comma." if b"," in value else ""
             raise InputError(
@@ -89,6 +92,10 @@ def read_star(path: Path) -> dict[str, Table]:
     blocks: dict[str, _Block] = {}
     block = None
     for number, line in enumerate(read_lines(path), 1):
+        if not block and not line.lstrip().startswith((b"data_", b"loop_", b"_")):
+            continue  # RELION too skips a title above the first block.
+        if _NO_BREAK_SPACE in line and len(line.split()) == 1 and line[:1] != b'"':
+            line = line.replace(_NO_BREAK_SPACE, b" ")  # As text that was copied from a web page has.
         values = _split(line, path, number) if _MAYBE_SPECIAL.search(line) else line.split()
         if not values:
             continue
@@ -101,8 +108,8 @@ def read_star(path: Path) -> dict[str, Table]:
                 )
             block = blocks[name] = _Block(path)
         elif block:
-            block.add(values, number)
-        elif values[0].startswith((b"_", b"loop_")):
+            block.add(values, line, number)
+        else:
             raise InputError(f"{path}, line {number}: {_shown(values[0])} comes before any data_ line.")
     if not blocks:
         raise InputError(f"{path} is not a STAR file: it has no data_ line.")
@@ -128,14 +135,14 @@ class _Block:
         self.chunks: dict[str, list[np.ndarray]] = {}
         self.pending: list[bytes] = []
 
-    def add(self, values: list[bytes], number: int) -> None:
+    def add(self, values: list[bytes], line: bytes, number: int) -> None:
         """Take in the values of line `number`."""
         if self.has_rows:
             self._add_row(values, number)
         elif values == [b"loop_"] and not self.chunks:
             self.is_loop = True
-        elif values[0].startswith(b"_") and len(values) == (1 if self.is_loop else 2):
-            label = decode(values[0][1:])
+        elif line.lstrip().startswith(b"_") and len(values) == (1 if self.is_loop else 2):
+            label = decode(values[0][1:].partition(b"#")[0])
             if label in self.chunks:
                 raise InputError(f"{self.path}, line {number}: the label {label} appears twice.")
             self.chunks[label] = []
@@ -212,7 +219,7 @@ def _as_bytes(values: np.ndarray) -> np.ndarray:
 
 def _quoted(values: list[bytes]) -> list[bytes]:
     joined = b"\0" + b"\0".join(values) + b"\0"
-    marks = (b" ", b"\t", b"\0\0", b"\0#", b"\0'", b'\0"', b"\0_", b"\0data_", b"\0loop_")
+    marks = (b" ", b"\t", _NO_BREAK_SPACE, b"\0\0", b"\0#", b"\0'", b'\0"', b"\0_", b"\0data_", b"\0loop_")
     if not any(mark in joined for mark in marks):
         return values
     return [

@@ -65,15 +65,12 @@ class Filaments:
 class _Places:
     """(n, 2) positions, which compare within each of the (n,) `field`s.
 
-    Attributes:
-        is_rough: (n,) the images overlap, but not just as the positions say.
-        is_seen: the images bear the positions out.
+    Where the (n,) `is_rough` is set the images overlap, but not just as the positions say.
     """
 
     position_angstrom: np.ndarray
     field: np.ndarray
     is_rough: np.ndarray
-    is_seen: bool
     notes: list[str]
 
 
@@ -81,31 +78,27 @@ def find_filaments(
     picks: Picks, read: Reader, pixel_angstrom: float, box_px: int, workers: Workers
 ) -> Filaments:
     """Place and link the boxes. `read` gives the (k, box, box) images, with that pixel, at (k,) indices."""
-    box_angstrom = box_px * pixel_angstrom
-    notes: list[str] = []
-    for place in (_from_coordinates, _from_images, _from_tracks):
-        places = place(picks, read, pixel_angstrom, workers)
-        if places is None:
-            continue
-        position = places.position_angstrom
-        chains, link_notes = _link(picks, places, box_angstrom)
-        if places.is_rough.any():
-            position = positions.measure_along(
-                position, chains, places.is_rough, read, pixel_angstrom, workers
-            )
-            chains = Chains.from_links(position, chains.links())
-        chords = chains.chords(position, box_angstrom / 2)
-        is_long = np.linalg.norm(chords, axis=1) > SHORTEST_CHORD_PX * pixel_angstrom
-        psi = np.where(is_long, psi_of_direction(chords), np.nan)
-        if places.is_seen or not _contradicts(picks.psi_prior_deg, psi):
-            psi = np.where(is_long, psi, _stated_psi(picks, psi))
-            return Filaments(chains, position, psi, notes + places.notes + link_notes)
-        notes.append("The coordinates agree with neither the images nor the psi priors, and were not used.")
+    count, box_angstrom = len(picks.stack), box_px * pixel_angstrom
+    places = (
+        _from_coordinates(picks, read, pixel_angstrom, workers)
+        or _from_images(picks, read, pixel_angstrom, workers)
+        or _from_tracks(picks)
+    )
+    if places is None:
+        note = "Neither the table nor the images tell which segments are neighbours, so each stands alone."
+        psi = _stated_psi(picks, np.full(count, np.nan))
+        return Filaments(Chains(np.arange(count), np.zeros(count)), np.zeros((count, 2)), psi, [note])
 
-    count = len(picks.stack)
-    notes.append("Neither the table nor the images tell which segments are neighbours, so each stands alone.")
-    psi = _stated_psi(picks, np.full(count, np.nan))
-    return Filaments(Chains(np.arange(count), np.zeros(count)), np.zeros((count, 2)), psi, notes)
+    position = places.position_angstrom
+    chains, notes = _link(picks, places, box_angstrom)
+    if places.is_rough.any():
+        position = positions.measure_along(position, chains, places.is_rough, read, pixel_angstrom, workers)
+        chains = Chains.from_links(position, chains.links())
+    chords = chains.chords(position, box_angstrom / 2)
+    is_long = np.linalg.norm(chords, axis=1) > SHORTEST_CHORD_PX * pixel_angstrom
+    psi = np.where(is_long, psi_of_direction(chords), np.nan)
+    psi = np.where(is_long, psi, _stated_psi(picks, psi))
+    return Filaments(chains, position, psi, places.notes + notes)
 
 
 def _from_coordinates(picks: Picks, read: Reader, pixel_angstrom: float, workers: Workers) -> _Places | None:
@@ -113,7 +106,7 @@ def _from_coordinates(picks: Picks, read: Reader, pixel_angstrom: float, workers
     if coordinates is None:
         return None
     position, is_rough = np.empty_like(coordinates), np.zeros(len(coordinates), bool)
-    notes, is_seen = [], False
+    notes = []
     for extraction in np.unique(picks.extraction):
         among = np.flatnonzero(picks.extraction == extraction)
         stated = _stated_pixel_angstrom(picks, coordinates, among)
@@ -122,8 +115,9 @@ def _from_coordinates(picks: Picks, read: Reader, pixel_angstrom: float, workers
         offsets = measure_offsets(read, pairs, workers)
         calibration = positions.calibrate(coordinates, pairs, offsets, pixel_angstrom, likely)
         if calibration:
-            is_seen = True
             notes += _calibration_notes(calibration, stated)
+        elif _contradict_priors(picks, coordinates, among):
+            return None
         else:
             calibration = positions.Calibration(stated or pixel_angstrom)
             source = "as the table implies" if stated else "like the images', for the table does not say"
@@ -133,7 +127,7 @@ def _from_coordinates(picks: Picks, read: Reader, pixel_angstrom: float, workers
             )
         position[among], is_rough[among] = calibration.apply(coordinates[among]), not calibration.is_exact
     field = group_numbers(picks.micrograph, picks.extraction)
-    return _Places(position, field, is_rough, is_seen, list(dict.fromkeys(notes)))
+    return _Places(position, field, is_rough, list(dict.fromkeys(notes)))
 
 
 def _from_images(picks: Picks, read: Reader, pixel_angstrom: float, workers: Workers) -> _Places | None:
@@ -145,10 +139,10 @@ def _from_images(picks: Picks, read: Reader, pixel_angstrom: float, workers: Wor
     note = (
         "There are no usable coordinates, so positions were measured from the overlap of successive images."
     )
-    return _Places(*found, np.zeros(count, bool), True, [note])
+    return _Places(*found, np.zeros(count, bool), [note])
 
 
-def _from_tracks(picks: Picks, read: Reader, pixel_angstrom: float, workers: Workers) -> _Places | None:
+def _from_tracks(picks: Picks) -> _Places | None:
     if picks.tube is None or np.isnan(picks.track_angstrom + picks.psi_prior_deg).any():
         return None
     order = np.lexsort((picks.track_angstrom, picks.tube))
@@ -161,7 +155,7 @@ def _from_tracks(picks: Picks, read: Reader, pixel_angstrom: float, workers: Wor
     )
     moves[order] = moves[order].cumsum(axis=0)
     note = "There are no usable coordinates, so positions follow the track lengths and psi priors, unchecked."
-    return _Places(moves, picks.tube, np.zeros(len(order), bool), False, [note])
+    return _Places(moves, picks.tube, np.zeros(len(order), bool), [note])
 
 
 def _stated_pixel_angstrom(picks: Picks, coordinates: np.ndarray, among: np.ndarray) -> float | None:
@@ -233,8 +227,15 @@ def _link(picks: Picks, places: _Places, box_angstrom: float) -> tuple[Chains, l
     return Chains.from_links(position, np.concatenate([links, among[traced]])), [note]
 
 
-def _contradicts(prior_deg: np.ndarray, psi_deg: np.ndarray) -> bool:
-    differences = np.abs(wrap(prior_deg - psi_deg, 180))
+def _contradict_priors(picks: Picks, coordinates: np.ndarray, among: np.ndarray) -> bool:
+    """Whether most tubes, from end to end, run otherwise than their psi priors say."""
+    if picks.tube is None:
+        return False
+    order = among[np.lexsort((picks.track_angstrom[among], picks.tube[among]))]
+    _, first, counts = np.unique(picks.tube[order], return_index=True, return_counts=True)
+    start, middle, end = (order[(first + part)[counts > 1]] for part in (0, counts // 2, counts - 1))
+    psi = psi_of_direction(coordinates[end] - coordinates[start])
+    differences = np.abs(wrap(picks.psi_prior_deg[middle] - psi, 180))
     return bool((differences > trace.BEND_DEG).sum() > (differences <= trace.BEND_DEG).sum())
 
 
