@@ -51,7 +51,7 @@ def add_commands(commands: Any) -> None:
 
     parser = _add_step(commands, "refine", "helical 3D refinement (RELION)", _refine, REFERENCE_SOURCES)
     _add_alignment(parser)
-    _add_resources(parser, 3)
+    _add_resources(parser, relion.FEWEST_REFINE_RANKS)
 
     text = "a soft mask around the centre of a helix (RELION)"
     _add_length(_add_step(commands, "mask", text, _mask, ("map", "pixel", "diameter")))

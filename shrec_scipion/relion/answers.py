@@ -62,6 +62,18 @@ def read_classes(model: Path) -> list[Class3D]:
     return [Class3D(model.parent / name, *row) for name, row in zip(table.text("rlnReferenceImage"), numbers)]
 
 
+def read_refined_symmetry(folder: Path) -> tuple[float, float]:
+    """Rise and twist, in Å and degrees, from the last iteration of Refine3D that kept the halves apart.
+
+    The final model is not to be trusted: RELION 3.1 averages the first half's values with the initial ones.
+    """
+    first = max(folder.glob("*_half1_model.star"), key=lambda path: _iteration(path.name))
+    halves = [
+        read_classes(path)[0] for path in (first, first.with_name(first.name.replace("half1", "half2")))
+    ]
+    return sum(half.rise_angstrom for half in halves) / 2, sum(half.twist_deg for half in halves) / 2
+
+
 def read_refined_fsc(model: Path) -> Curve:
     """The unmasked, gold-standard FSC of a finished Refine3D."""
     blocks = _blocks(model)
@@ -84,13 +96,15 @@ def last_whole_iteration(folder: Path) -> tuple[int, Path] | None:
 
     Several ranks write an iteration's files in no fixed order, so the newest iteration may be partial.
     """
-    found = {}
-    for path in sorted(folder.glob("*_optimiser.star"), key=lambda path: path.stat().st_mtime_ns):
-        match = re.search(r"_it(\d+)_optimiser\.star$", path.name)
-        if match:
-            found[int(match[1])] = path
+    paths = sorted(folder.glob("*_optimiser.star"), key=lambda path: path.stat().st_mtime_ns)
+    found = {_iteration(path.name): path for path in paths}
     number = max(found, default=0) - 1
     return (number, found[number]) if number > 0 and number in found else None
+
+
+def _iteration(name: str) -> int:
+    match = re.search(r"_it(\d+)_", name)
+    return int(match[1]) if match else 0
 
 
 def _blocks(path: Path) -> dict[str, Table]:

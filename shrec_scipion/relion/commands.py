@@ -31,6 +31,10 @@ MASK_LOWPASS_ANGSTROM = 15.0
 # The steps of RELION's orientation grids that suit a local search.
 STEPS_DEG = (0.9, 1.8, 3.7, 7.5)
 INITIAL_MODEL_ITERATIONS, CLASSIFY_ITERATIONS, CLASSES = 10, 15, 3
+# One rank hands out the work, and each half-set needs its own.
+FEWEST_REFINE_RANKS = 3
+
+MASK = "mask.mrc"
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,20 @@ class Alignment:
     @property
     def healpix_order(self) -> int:
         return round(math.log2(60 / (self.step_deg if self.local else GLOBAL_STEP_DEG)))
+
+
+def class_map_name(number: int) -> str:
+    """The file of a 3D class, from 1, in an output folder."""
+    return f"class{number:03d}.mrc"
+
+
+def refine_ranks_fault(ranks: int) -> str | None:
+    """Why Refine3D cannot run on this many ranks, if it cannot."""
+    if ranks >= FEWEST_REFINE_RANKS and ranks % 2:
+        return None
+    return (
+        f"RELION's refinement needs an odd number of MPI processes from {FEWEST_REFINE_RANKS}, not {ranks}."
+    )
 
 
 def cylinder_command(helix: Helix, out: Any) -> list[str]:
@@ -112,7 +130,8 @@ def refine_command(
             low_resol_join_halves=JOIN_HALVES_ANGSTROM,
             # RELION's searches are local from this order on, with a range that it sets from the step.
             auto_local_healpix_order=alignment.healpix_order + (not alignment.local),
-            auto_ignore_angles=True,
+            # Poses that start close need not settle at each step before a finer one is tried.
+            auto_ignore_angles=alignment.local,
         ),
         *([] if alignment.local else _global_words()),
         *_symmetry_words(helix, candidate),

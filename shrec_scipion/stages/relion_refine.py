@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,6 @@ from shrec_scipion.relion.programs import Resources, run_program
 from shrec_scipion.stages.relion_job import MODEL, PREFIX, REFERENCE, STAR, Job
 from shrec_scipion.stages.relion_start import Start
 
-# One rank hands out the work, and each half-set needs its own.
-FEWEST_REFINE_RANKS = 3
 # A refined value this near the end of its range, as a share of the range, has been stopped by it.
 EDGE_SHARE = 0.02
 
@@ -43,7 +42,9 @@ def initial_model(
         (found,) = job.run(command, work, f"_it{iterations:03d}")
         shutil.copyfile(found.map, work.path / results.MAP)
         reason = f"RELION made a C{cn} map from a cylinder, with no helical symmetry imposed."
-        return job.finish(work, job.start.result("initial-model", reason, None))
+        result = job.start.result("initial-model", reason, None)
+        result.options["cn"] = cn
+        return job.finish(work, result)
 
 
 def classify(
@@ -65,7 +66,7 @@ def classify(
         job.stage_reference(work.checkpoints)
         found = job.run(command, work, f"_it{iterations:03d}")
         for number, one in enumerate(found, 1):
-            shutil.copyfile(one.map, work.path / class_map_name(number))
+            shutil.copyfile(one.map, work.path / commands.class_map_name(number))
         largest = int(np.argmax([one.share for one in found]))
         shutil.copyfile(found[largest].map, work.path / results.MAP)
         reason = (
@@ -84,10 +85,9 @@ def refine(
     overwrite: bool = False,
 ) -> Result:
     """Refine3D, with a local search of the symmetry. Segments with no poses get a global search."""
-    if resources.ranks < FEWEST_REFINE_RANKS or resources.ranks % 2 == 0:
-        raise InputError(
-            f"RELION's refinement needs an odd number of MPI ranks from 3, not {resources.ranks}."
-        )
+    fault = commands.refine_ranks_fault(resources.ranks)
+    if fault:
+        raise InputError(fault)
     job = Job(start.completed(), resources)
     candidate = job.start.candidate(job.helix)
     command = commands.refine_command(job.helix, candidate, job.fitted(alignment), STAR, REFERENCE, PREFIX)
@@ -99,20 +99,16 @@ def refine(
             shutil.copyfile(
                 work.checkpoints / f"{job.prefix}_half{half}_class001_unfil.mrc", work.path / name
             )
+        rise, twist = answers.read_refined_symmetry(work.checkpoints)
         curve = answers.read_refined_fsc(work.path / MODEL)
         results.write_arrays(work.path / results.PLOTS, curve.plots())
         result = job.start.result(
             "refine",
             f"RELION's refinement converged at {curve.resolution_angstrom:.1f} Å, before masking.",
-            job.refined(candidate, found),
+            job.refined(candidate, replace(found, rise_angstrom=rise, twist_deg=twist)),
             resolution_angstrom=curve.resolution_angstrom,
         )
         return job.finish(work, _judge_edges(result, candidate))
-
-
-def class_map_name(number: int) -> str:
-    """The file of a 3D class, from 1."""
-    return f"class{number:03d}.mrc"
 
 
 def _judge_edges(result: Result, searched: Candidate) -> Result:

@@ -14,11 +14,11 @@ from shrec_scipion.io import results
 from shrec_scipion.io.folder import output_folder
 from shrec_scipion.io.maps import read_map, write_map
 from shrec_scipion.relion import answers, commands
+from shrec_scipion.relion.commands import MASK
 from shrec_scipion.relion.helix import CENTRAL_SHARE, Helix
 from shrec_scipion.relion.programs import LOG, find_version, run_program
 from shrec_scipion.stages.relion_start import Start
 
-MASK = "mask.mrc"
 # The outline lies at this share of the height of the smoothed protein over the solvent.
 OUTLINE_SHARE = 0.2
 # RELION fits the B-factor from 10 Å to the map's resolution, and a slope needs a few shells.

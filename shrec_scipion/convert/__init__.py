@@ -1,0 +1,1 @@
+"""Scipion's sets and volumes, to and from STAR files and maps."""

@@ -1,0 +1,97 @@
+"""Scipion's volumes, which carry their helical symmetry to later protocols, and its FSC curves."""
+
+from __future__ import annotations
+
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pwem.emlib.image import ImageHandler
+from pwem.objects import FSC, SetOfClasses, Volume
+from pyworkflow.object import Float, Integer
+
+from shrec_scipion.convert.to_star import MRC_SUFFIXES, plain_file_name
+from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.types import Result, Symmetry
+from shrec_scipion.io import results
+from shrec_scipion.io.maps import write_map
+from shrec_scipion.io.mrc import open_mrc
+
+RISE, TWIST, CN, DIAMETER = "_helicalRise", "_helicalTwist", "_helicalCn", "_helicalDiameter"
+RISE_RANGE = ("_helicalRiseMin", "_helicalRiseMax")
+TWIST_RANGE = ("_helicalTwistMin", "_helicalTwistMax")
+
+
+def read_volume(path: Path) -> Volume:
+    """A map that we wrote, with the half maps that lie beside it."""
+    volume = Volume(str(path))
+    volume.setSamplingRate(open_mrc(path).pixel_angstrom[0])
+    half_maps = [path.with_name(name) for name in results.HALF_MAPS]
+    if all(half.exists() for half in half_maps):
+        volume.setHalfMaps([str(half) for half in half_maps])
+    return volume
+
+
+def set_symmetry(output: Any, result: Result, index: int | None = None) -> Any:
+    """Let a volume or a set carry the diameter and symmetry of a result, as far as it has them.
+
+    `index` picks another candidate than the chosen one. Lengths are in Å and angles in degrees.
+    """
+    values: dict[str, Any] = dict.fromkeys((RISE, TWIST, *RISE_RANGE, *TWIST_RANGE))
+    values.update({DIAMETER: result.measurements.get("diameter_angstrom"), CN: result.options.get("cn")})
+    if result.candidates:
+        candidate = result.candidates[result.chosen if index is None else index]
+        values.update(zip((RISE, TWIST, CN), astuple(candidate.symmetry)))
+        values.update(
+            zip(RISE_RANGE + TWIST_RANGE, candidate.rise_range_angstrom + candidate.twist_range_deg)
+        )
+    for name, value in values.items():
+        setattr(output, name, Integer(value) if name == CN else Float(value))
+    return output
+
+
+def symmetry_of(volume: Volume) -> Symmetry | None:
+    """None for a map that no protocol of ours gave a symmetry."""
+    values = [volume.getAttributeValue(name) for name in (RISE, TWIST, CN)]
+    return None if None in values else Symmetry(*values)
+
+
+def read_fsc(folder: Path, label: str) -> FSC | None:
+    """The curve among a folder's plots, if there is one."""
+    path = folder / results.PLOTS
+    plots = results.read_arrays(path) if path.exists() else {}
+    if "fsc" not in plots:
+        return None
+    fsc = FSC(objLabel=label)
+    fsc.setData(*(np.nan_to_num(plots[name]).tolist() for name in ("fsc_per_angstrom", "fsc")))
+    return fsc
+
+
+def write_averages(source: Any, path: Path) -> Path:
+    """The enabled images of a set of averages, or the averages of the enabled classes, as one stack."""
+    is_classes = isinstance(source, SetOfClasses)
+    images: list[np.ndarray] = []
+    for item in source:
+        if item.isEnabled() and (not is_classes or (item.hasRepresentative() and item.getSize())):
+            index, name = (item.getRepresentative() if is_classes else item).getLocation()
+            if Path(plain_file_name(name)).suffix.lower() not in MRC_SUFFIXES:
+                ImageHandler().convert((index, name), (1, str(path)))
+                index, name = 1, str(path)
+            images += open_mrc(Path(plain_file_name(name))).sections([max(index, 1) - 1])
+    if not images:
+        raise InputError("The input holds no class averages.")
+    write_map(path, np.array(images), source.getSamplingRate())
+    return path
+
+
+def mrc_map(location: Any, spare: Path) -> Path:
+    """The MRC file of a volume or a file name. Other formats, and maps in a stack, are written to `spare`."""
+    index, name = (0, location) if isinstance(location, str) else location.getLocation()
+    path = Path(plain_file_name(name))
+    if path.suffix.lower() in MRC_SUFFIXES and index <= 1:
+        shape = open_mrc(path).shape
+        if index == 0 or shape[0] == shape[1]:
+            return path
+    ImageHandler().convert(location, str(spare))
+    return spare

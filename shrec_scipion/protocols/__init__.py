@@ -1,0 +1,24 @@
+"""Scipion's protocols. Each converts its input, runs a `shrec` command and registers what that wrote."""
+
+from shrec_scipion.protocols.ab_initio import ProtShrecAbInitio, ProtShrecPose
+from shrec_scipion.protocols.files import ProtShrecExport, ProtShrecImport
+from shrec_scipion.protocols.maps import ProtShrecFlip, ProtShrecPostprocess
+from shrec_scipion.protocols.refine import ProtShrecClassify, ProtShrecInitialModel, ProtShrecRefine
+from shrec_scipion.protocols.spectral import ProtShrecAssign, ProtShrecDenoise, ProtShrecEmbed
+from shrec_scipion.protocols.symmetry import ProtShrecSymmetry
+
+__all__ = [
+    "ProtShrecAbInitio",
+    "ProtShrecAssign",
+    "ProtShrecClassify",
+    "ProtShrecDenoise",
+    "ProtShrecEmbed",
+    "ProtShrecExport",
+    "ProtShrecFlip",
+    "ProtShrecImport",
+    "ProtShrecInitialModel",
+    "ProtShrecPose",
+    "ProtShrecPostprocess",
+    "ProtShrecRefine",
+    "ProtShrecSymmetry",
+]

@@ -1,0 +1,152 @@
+"""What the protocols share: three steps, running the `shrec` command, outputs and the summary."""
+
+from __future__ import annotations
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pwem.protocols import EMProtocol
+from pyworkflow.constants import BETA
+from pyworkflow.exceptions import PyworkflowException
+
+from shrec_scipion.convert.columns import images_of, read_columns
+from shrec_scipion.convert.from_star import append_answer, has_rows
+from shrec_scipion.convert.to_star import write_input
+from shrec_scipion.convert.volumes import read_fsc, read_volume, set_symmetry
+from shrec_scipion.core.types import Result
+from shrec_scipion.io import results
+from shrec_scipion.protocols.summaries import summarise
+
+# Fields that change how a run goes and not what it finds.
+RUNNING_FIELDS = ("runName", "runMode", "hostName", "numberOfThreads", "numberOfMpi", "useGpu", "gpuList")
+
+
+class ProtShrec(EMProtocol):
+    """A subclass gives its form and `_command`."""
+
+    _devStatus = BETA
+    _showsVerdict = True
+
+    def resultFolder(self) -> Path:
+        """The output folder of the command, from the project's folder."""
+        return Path(self._getExtraPath("result"))
+
+    def readResult(self) -> Result | None:
+        """None until the command has ended well."""
+        folder = self.resultFolder()
+        return results.read_result(folder) if (folder / results.RESULT).exists() else None
+
+    def inputSegments(self) -> Any:
+        """The particles or classes that the outputs are taken from, if any."""
+        pointer = getattr(self, "inputParticles", None)
+        return None if pointer is None else pointer.get()
+
+    def _command(self) -> list[Any]:
+        """The words after `shrec`, without the output folder."""
+        raise NotImplementedError
+
+    def _insertAllSteps(self) -> None:
+        # Scipion repeats a finished step only if its arguments differ, so each gets the whole form.
+        form = {
+            name: value.getUniqueId() if value.isPointer() else value.get()
+            for name, value in self.iterDefinitionAttributes()
+            if name not in RUNNING_FIELDS
+        }
+        for step in (self.convertInputStep, self.runCommandStep, self.createOutputStep):
+            self._insertFunctionStep(step, form, needsGPU=False)
+
+    def convertInputStep(self, form: Any) -> None:
+        source = self.inputSegments()
+        if source is not None:
+            write_input(read_columns(source), images_of(source), self._inputStar())
+
+    def runCommandStep(self, form: Any) -> None:
+        self._runShrec(self._command(), self.resultFolder())
+
+    def createOutputStep(self, form: Any) -> None:
+        self._defineMap(self.resultFolder())
+        self._defineParticles("outputParticles", results.PARTICLES)
+        self._defineParticles("outputDropped", results.DROPPED)
+
+    def _inputStar(self) -> Path:
+        return Path(self._getExtraPath("input.star"))
+
+    def _shrecRanks(self) -> int:
+        return self.numberOfMpi.get()
+
+    def _runShrec(self, command: list[Any], out: Path) -> None:
+        words = ["-m", "shrec_scipion", command[0], "-o", out, "--overwrite", *command[1:]]
+        # A step that goes through a queue reports no failure, so only a new result tells of success.
+        (out / results.RESULT).unlink(missing_ok=True)
+        logs = {path: path.stat().st_size for path in self._logFiles()}
+        failure = "it left no result"
+        try:
+            # Scipion's own quoting of a list would let the shell expand $ and ` in a path.
+            arguments = shlex.join(map(str, words))
+            self.runJob(shlex.quote(sys.executable), arguments, numberOfMpi=self._shrecRanks())
+        except subprocess.CalledProcessError as error:
+            failure = f"exit status {error.returncode}"
+        if not (out / results.RESULT).exists():
+            message = self._lastMessage(logs) or f"shrec {command[0]} failed ({failure}). See the run's logs."
+            raise PyworkflowException(message)
+
+    def _logFiles(self) -> list[Path]:
+        return [path for path in Path(self._getLogsPath()).iterdir() if path.suffix != ".sqlite"]
+
+    def _lastMessage(self, sizes_before: dict[Path, int]) -> str | None:
+        """The command's one line of complaint, from whichever log has gained it."""
+        for path in self._logFiles():
+            text = path.read_bytes()[sizes_before.get(path, 0) :].decode(errors="replace")
+            for message in re.findall(r"^shrec(?: [a-z-]+)?: (.+)", text, re.MULTILINE):
+                return message
+        return None
+
+    def _defineOutput(self, name: str, output: Any) -> None:
+        self._defineOutputs(**{name: output})
+        for _, pointer in self.iterInputAttributes():
+            self._defineSourceRelation(pointer, output)
+
+    def _defineMap(self, folder: Path) -> None:
+        """The volume, which carries the symmetry, and the FSC, as far as the folder has them."""
+        if (folder / results.MAP).exists():
+            volume = set_symmetry(read_volume(folder / results.MAP), results.read_result(folder))
+            self._defineOutput("outputVolume", volume)
+        fsc = read_fsc(folder, self.getRunName())
+        if fsc is not None:
+            self._defineOutput("outputFSC", fsc)
+
+    def _defineParticles(self, name: str, star: str, without: Any = (), has_classes: bool = False) -> None:
+        """The input particles that a STAR file of the result lists, but for the ids in `without`."""
+        path, source = self.resultFolder() / star, self.inputSegments()
+        if source is None or not path.exists() or not has_rows(path):
+            return
+        particles = self._createSetOfParticles("" if name == "outputParticles" else "_dropped")
+        particles.copyInfo(images_of(source))
+        set_symmetry(particles, results.read_result(path.parent))
+        append_answer(path, read_columns(source).without(without), particles, has_classes)
+        if not particles.isEmpty():
+            self._defineOutput(name, particles)
+
+    def _summary(self) -> list[str]:
+        result = self.readResult()
+        return summarise(result, self._showsVerdict) if result else ["No result yet."]
+
+
+def options(**values: Any) -> list[Any]:
+    """`--name value` for each value that is set. A tuple is several values, and all must be set."""
+    words = []
+    for name, value in values.items():
+        parts = value if isinstance(value, tuple) else (value,)
+        if None not in parts:
+            words += [f"--{name.replace('_', '-')}", *map(_word, parts)]
+    return words
+
+
+def _word(value: Any) -> Any:
+    # argparse would take a number such as -1e-05 for a flag.
+    return np.format_float_positional(value, trim="0") if isinstance(value, float) else value

@@ -1,0 +1,134 @@
+"""Importing and exporting helical STAR files, with nothing lost."""
+
+from __future__ import annotations
+
+import shutil
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from pwem.objects import SetOfParticles
+from pwem.protocols import EMProtocol
+from pyworkflow.constants import BETA
+from pyworkflow.exceptions import PyworkflowException
+from pyworkflow.protocol import params
+
+from shrec_scipion.convert.columns import images_of, read_columns
+from shrec_scipion.convert.export import export_particles
+from shrec_scipion.convert.from_star import import_table
+from shrec_scipion.convert.volumes import mrc_map, symmetry_of
+from shrec_scipion.core.errors import ShrecError
+from shrec_scipion.io import results
+from shrec_scipion.io.maps import read_map, write_map
+from shrec_scipion.io.particles import read_particle_table
+from shrec_scipion.protocols import fields
+
+
+class ProtShrecImport(EMProtocol):
+    """Imports helical segments from a RELION STAR file and keeps every column: tube IDs, track lengths,
+    priors, optics groups and those of other programs. Scipion's own import drops the helical ones.
+    The images are not copied, so leave them where they are."""
+
+    _label = "import helical segments"
+    _devStatus = BETA
+    _possibleOutputs: ClassVar = {"outputParticles": SetOfParticles}
+
+    def _defineParams(self, form: Any) -> None:
+        form.addSection("Input")
+        form.addParam(
+            "starFile",
+            params.FileParam,
+            label="STAR file",
+            important=True,
+            help="Particles from RELION 3.0 to 5: those of an Extract or Select job, or the data file "
+            "of a Class2D. The stacks are looked for from the file's folder and from each folder above it.",
+        )
+
+    def _insertAllSteps(self) -> None:
+        self._insertFunctionStep(self.importStep, str(self._starPath()), needsGPU=False)
+
+    def importStep(self, star: str) -> None:
+        try:
+            table = read_particle_table(Path(star))
+        except ShrecError as error:
+            raise PyworkflowException(str(error)) from error
+        particles = self._createSetOfParticles()
+        import_table(table, particles)
+        notes = [
+            f"{len(table.rows):,} segments and {len(table.rows.columns)} columns were imported.",
+            *table.notes,
+        ]
+        if not np.allclose(table.pixel_angstrom, particles.getSamplingRate()):
+            notes.append("The optics groups differ in pixel size. Other plugins will see only the first.")
+        self.summaryVar.set("\n".join(notes))
+        self._defineOutputs(outputParticles=particles)
+
+    def _starPath(self) -> Path:
+        return Path(self.starFile.get("")).expanduser()
+
+    def _validate(self) -> list[str]:
+        if not self.starFile.get():
+            return ["Choose a STAR file."]
+        return [] if self._starPath().is_file() else [f"There is no file {self._starPath().absolute()}."]
+
+    def _summary(self) -> list[str]:
+        return self.summaryVar.get("Nothing is imported yet.").splitlines()
+
+    def _methods(self) -> list[str]:
+        return [f"Helical segments were imported from {self._starPath().name}."]
+
+
+class ProtShrecExport(EMProtocol):
+    """Writes a folder that RELION can use as a project: particles.star with every helical column and
+    prior, links to the stacks under the names that it gives, and the map. Segments that came from
+    *import helical segments* keep their image names, so the file also works in the project they came from."""
+
+    _label = "export helical segments"
+    _devStatus = BETA
+
+    def _defineParams(self, form: Any) -> None:
+        form.addSection("Input")
+        fields.add_segments(
+            form, "Any particles, or the enabled ones of classes.", "SetOfParticles, SetOfClasses"
+        )
+        form.addParam(
+            "inputVolume",
+            params.PointerParam,
+            pointerClass="Volume",
+            allowsNull=True,
+            label="Map (optional)",
+            help="Written as map.mrc, with its half maps if it has them.",
+        )
+
+    def exportFolder(self) -> Path:
+        """From the project's folder."""
+        return Path(self._getExtraPath("Export"))
+
+    def _insertAllSteps(self) -> None:
+        inputs = [pointer.getUniqueId() for _, pointer in self.iterInputAttributes()]
+        self._insertFunctionStep(self.exportStep, inputs, needsGPU=False)
+
+    def exportStep(self, inputs: list[str]) -> None:
+        folder, source, volume = self.exportFolder(), self.inputParticles.get(), self.inputVolume.get()
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir()
+        if volume is not None:
+            locations = zip((results.MAP, *results.HALF_MAPS), (volume, *volume.getHalfMaps(asList=True)))
+            for name, location in locations:
+                write_map(
+                    folder / name, *read_map(mrc_map(location, folder / name), volume.getSamplingRate())
+                )
+        export_particles(read_columns(source), images_of(source), folder)
+
+    def _summary(self) -> list[str]:
+        if not self.isFinished():
+            return ["Nothing is exported yet."]
+        lines = [
+            f"The folder is {self.exportFolder().absolute()}",
+            "Start RELION there. To move it to another machine, follow its links: cp -rL or rsync -aL.",
+        ]
+        symmetry = self.inputVolume.get() and symmetry_of(self.inputVolume.get())
+        return [*lines, f"Give RELION this symmetry: *{symmetry}*"] if symmetry else lines
+
+    def _methods(self) -> list[str]:
+        return [f"{self.getObjectTag('inputParticles')} was exported to RELION."]
