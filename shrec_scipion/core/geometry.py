@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from shrec_scipion.core.types import Poses, Symmetry
+from shrec_scipion.core.types import Poses, Result, Symmetry
 
 
 def wrap(value: Any, period: float = 360.0) -> Any:
@@ -64,3 +64,20 @@ def mirror_poses(poses: Poses) -> Poses:
 def mirror_symmetry(symmetry: Symmetry) -> Symmetry:
     """The symmetry of `mirror_map` of a map."""
     return replace(symmetry, twist_deg=-symmetry.twist_deg)
+
+
+def mirror_result(result: Result) -> Result:
+    """The result with every symmetry and range of twist in the other hand."""
+    candidates = [
+        replace(
+            one,
+            symmetry=mirror_symmetry(one.symmetry),
+            twist_range_deg=(-one.twist_range_deg[1], -one.twist_range_deg[0]),
+        )
+        for one in result.candidates
+    ]
+    kinds = [replace(one, symmetry=one.symmetry and mirror_symmetry(one.symmetry)) for one in result.kinds]
+    reason = result.reason
+    for before, after in zip(result.candidates, candidates):
+        reason = reason.replace(str(before.symmetry), str(after.symmetry))
+    return replace(result, candidates=candidates, kinds=kinds, reason=reason)

@@ -21,7 +21,10 @@ class Limits:
         """Whether the symmetry, or its mirror image, lies within the limits."""
         if self.cn is not None and symmetry.cn != self.cn:
             return False
-        if self.rise_angstrom and not self.rise_angstrom[0] <= symmetry.rise_angstrom <= self.rise_angstrom[1]:
+        if (
+            self.rise_angstrom
+            and not self.rise_angstrom[0] <= symmetry.rise_angstrom <= self.rise_angstrom[1]
+        ):
             return False
         if self.twist_deg is None:
             return True

@@ -21,9 +21,9 @@ SEAM_PX = 6
 EQUATOR_BAND = (1 / 150, 1 / 15)
 
 
-def working_box(box_px: int, pixel_angstrom: float) -> int:
+def working_box(box_px: int, pixel_angstrom: float, working_pixel_angstrom: float) -> int:
     """The box of images after they are cropped in Fourier space to the working pixel, if theirs is finer."""
-    return min(box_px, 2 * int(np.ceil(box_px * pixel_angstrom / WORKING_PIXEL_ANGSTROM / 2)))
+    return min(box_px, 2 * int(np.ceil(box_px * pixel_angstrom / working_pixel_angstrom / 2 - 1e-6)))
 
 
 def choose_tiles(along_angstrom: np.ndarray, box_angstrom: float) -> np.ndarray:
@@ -59,10 +59,12 @@ class Tiles:
     centres: np.ndarray
 
     @staticmethod
-    def from_images(images: np.ndarray, pixel_angstrom: float, ctf: Ctf, centres: np.ndarray) -> Tiles:
-        """Crop (k, box, box) images to the working pixel, flip their phases and scale them to unit sd."""
+    def from_images(
+        images: np.ndarray, pixel_angstrom: float, cropped_px: int, ctf: Ctf, centres: np.ndarray
+    ) -> Tiles:
+        """Crop (k, box, box) images in Fourier space, flip their phases and scale them to unit sd."""
         box = images.shape[-1]
-        half = (working_box(box, pixel_angstrom) - 1) // 2
+        half = (cropped_px - 1) // 2
         size = fft.next_fast_len(int(np.ceil(OVERSAMPLING * (2 * half + 2))), real=True)
         rows, columns = np.r_[: half + 1, -half:0], np.arange(half + 1)
         spectra = fft.fft(fft.rfft(images, axis=2)[:, :, : half + 1], axis=1)[:, rows]

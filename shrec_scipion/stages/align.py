@@ -13,8 +13,15 @@ from shrec_scipion.core.curves import Path, path_near
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.geometry import axis_frame, psi_of_direction
 from shrec_scipion.core.radial import radial_density
-from shrec_scipion.core.tiles import TILE_REACH, Tiles, axis_direction, choose_tiles, working_box
-from shrec_scipion.core.types import Strip
+from shrec_scipion.core.tiles import (
+    TILE_REACH,
+    WORKING_PIXEL_ANGSTROM,
+    Tiles,
+    axis_direction,
+    choose_tiles,
+    working_box,
+)
+from shrec_scipion.core.types import Segments, Strip
 from shrec_scipion.core.workers import Workers
 
 if TYPE_CHECKING:
@@ -42,6 +49,15 @@ class _Rough:
     blocks: axis.Blocks
 
 
+def check_diameter(segments: Segments, diameter_angstrom: float | None, source: str) -> None:
+    """Refuse a diameter that the images cannot hold."""
+    span = segments.box_px * segments.pixel_angstrom
+    if diameter_angstrom is not None and diameter_angstrom > span:
+        raise InputError(
+            f"{source}: the diameter, {diameter_angstrom:g} Å, is wider than the images' box, {span:.0f} Å."
+        )
+
+
 class Straightener:
     """Learns the mean profile from a sample of filaments, then makes the strip of any on demand.
 
@@ -51,15 +67,19 @@ class Straightener:
         order: all filament numbers, long ones first, and mixed so that any first few are a fair sample.
     """
 
-    def __init__(self, particles: Particles, workers: Workers, diameter_angstrom: float | None = None) -> None:
+    def __init__(
+        self,
+        particles: Particles,
+        workers: Workers,
+        diameter_angstrom: float | None = None,
+        finest_pixel_angstrom: float = WORKING_PIXEL_ANGSTROM,
+    ) -> None:
         self._particles, self._workers = particles, workers
         segments = particles.segments
+        check_diameter(segments, diameter_angstrom, "The input")
         self._span = segments.box_px * segments.pixel_angstrom
-        if diameter_angstrom is not None and diameter_angstrom > self._span:
-            raise InputError(
-                f"The diameter, {diameter_angstrom:g} Å, is wider than the images' box, {self._span:.0f} Å."
-            )
-        self._box = working_box(segments.box_px, segments.pixel_angstrom)
+        self._box = working_box(segments.box_px, segments.pixel_angstrom, finest_pixel_angstrom)
+        self._kept: dict[int, Strip | None] = {}
         self.pixel_angstrom = self._span / self._box
         self.sizes = np.bincount(segments.filament)
         self.filament_count = len(self.sizes)
@@ -80,6 +100,12 @@ class Straightener:
     def strips(self, filaments: Iterable[int], label: str = "Straightening filaments") -> list[Strip]:
         """The strips of these filaments. One whose images are all blank has none."""
         return [strip for strip in self._workers.map(self.strip, filaments, label) if strip is not None]
+
+    def kept_strips(self, filaments: np.ndarray) -> list[Strip]:
+        """`strips`, kept in memory for the next caller."""
+        new = [filament for filament in filaments.tolist() if filament not in self._kept]
+        self._kept.update(zip(new, self._workers.map(self.strip, new, "Straightening filaments")))
+        return [strip for strip in (self._kept[filament] for filament in filaments) if strip is not None]
 
     def strip(self, filament: int) -> Strip | None:
         """One filament's strip, from its segments that are not blank."""
@@ -119,7 +145,9 @@ class Straightener:
         batches = np.split(members, range(READ_BATCH, len(members), READ_BATCH))
         # The reader serves a blank or damaged image as zeros, so its middle row tells.
         middle = self._particles.segments.box_px // 2
-        return members[np.concatenate([self._particles.images.read(b)[:, middle].any(axis=1) for b in batches])]
+        return members[
+            np.concatenate([self._particles.images.read(b)[:, middle].any(axis=1) for b in batches])
+        ]
 
     def _course(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points near the axis, and its rough direction."""
@@ -150,6 +178,7 @@ class Straightener:
         tiles = Tiles.from_images(
             self._particles.images.read(chosen),
             segments.pixel_angstrom,
+            self._box,
             segments.ctf[chosen],
             segments.position_angstrom[chosen],
         )
@@ -163,7 +192,9 @@ class Straightener:
             return rough.blocks if rough and rough.blocks.spectra.any() else None
 
         chosen = self.first(SAMPLE_ANGSTROM)[:SAMPLE_FILAMENTS]
-        sample = [blocks for blocks in self._workers.map(blocks_of, chosen, "Measuring the profile") if blocks]
+        sample = [
+            blocks for blocks in self._workers.map(blocks_of, chosen, "Measuring the profile") if blocks
+        ]
         if not sample:
             raise InputError("The images are blank: there is no filament to measure.")
         self._template = axis.common_template(sample)
@@ -175,12 +206,15 @@ class Straightener:
 
         # Dark protein fits only as a hole in a bright surround, which then reaches the edge of the box.
         self._contrast = min(
-            (1, -1), key=lambda sign: (lambda d: d.misfit + d.density[-len(d.density) // 8 :].mean())(
+            (1, -1),
+            key=lambda sign: (lambda d: d.misfit + d.density[-len(d.density) // 8 :].mean())(
                 density(self._template, sign)
-            )
+            ),
         )
         if self._contrast < 0:
-            self.notes.append("The filaments are dark on a light ground; the contrast was inverted for the map.")
+            self.notes.append(
+                "The filaments are dark on a light ground; the contrast was inverted for the map."
+            )
         measured = 2 * density(self._template, self._contrast).radius_angstrom
         self.diameter_angstrom = stated_diameter or measured
         if max(measured / self.diameter_angstrom, self.diameter_angstrom / measured) > DIAMETER_DOUBT:

@@ -18,9 +18,11 @@ class Outcome:
         poses: None when the verdict is `none`.
         plots: the arrays of `plots.npz`.
         dropped: indices into `Segments` of what the method left out, by reason.
+        maps: the map and its two halves, if the method makes any.
     """
 
     result: Result
     poses: Poses | None = None
     plots: dict[str, Any] = field(default_factory=dict)
     dropped: dict[str, np.ndarray] = field(default_factory=dict)
+    maps: tuple[np.ndarray, ...] = ()

@@ -1,0 +1,42 @@
+"""Writing an outcome as the files of an output folder."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from shrec_scipion.core.types import Result
+from shrec_scipion.io import results
+from shrec_scipion.io.maps import write_map
+from shrec_scipion.stages.load import Particles, write_dropped, write_particles
+from shrec_scipion.stages.outcome import Outcome
+
+
+def publish(folder: Path, particles: Particles, outcome: Outcome) -> Result:
+    """Write everything, and return the result as written: with the input's notes, counts and drops."""
+    from shrec_scipion.report.page import write_report
+
+    segments = particles.segments
+    steps = np.diff(particles.track_angstrom)[np.diff(segments.filament) == 0]
+    measurements = {
+        **outcome.result.measurements,
+        "segments": len(particles.table.rows),
+        "segments_posed": 0 if outcome.poses is None else len(outcome.poses),
+        "filaments": int(segments.filament.max()) + 1,
+        "pixel_angstrom": segments.pixel_angstrom,
+        "box_px": segments.box_px,
+        "spacing_angstrom": float(np.median(np.abs(steps))) if len(steps) else 0.0,
+    }
+    dropped = write_dropped(particles, outcome.dropped, folder / results.DROPPED)
+    notes = list(dict.fromkeys(particles.notes + outcome.result.notes))
+    result = replace(outcome.result, measurements=measurements, dropped=dropped, notes=notes)
+    if outcome.poses is not None:
+        write_particles(particles, outcome.poses, folder / results.PARTICLES)
+    for name, volume in zip((results.MAP, *results.HALF_MAPS), outcome.maps):
+        write_map(folder / name, volume, segments.pixel_angstrom)
+    results.write_arrays(folder / results.PLOTS, outcome.plots)
+    results.write_result(folder, result)
+    write_report(folder)
+    return result
