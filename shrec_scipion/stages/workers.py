@@ -34,7 +34,7 @@ def default_threads() -> int:
 def start_workers(threads: int | None = None) -> Iterator[Workers]:
     """Workers with this many threads in each process, and no more: BLAS keeps to the thread that calls it.
 
-    Under MPI an error in any rank is raised in the leader, and the other ranks exit without a word.
+    Under MPI only the leader goes on after the block, or raises the error of any rank; the others exit.
     """
     # The limit reaches only the libraries that are loaded, and SciPy has a BLAS of its own.
     import scipy.linalg  # noqa: F401
@@ -83,8 +83,9 @@ def _together(ranks: Ranks) -> Iterator[Ranks]:
     except ShrecError:
         if ranks.is_leader:
             raise
-        # The launcher kills all ranks once one fails, which could cut off the leader's message.
-        raise SystemExit(0) from None
+    if not ranks.is_leader:
+        # Even after an error: the launcher kills all ranks once one fails, and the leader has yet to speak.
+        raise SystemExit(0)
 
 
 @contextmanager

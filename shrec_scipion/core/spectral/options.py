@@ -1,0 +1,62 @@
+"""The settings of the spectral method. The CLI imports this early, so it imports nothing heavy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from shrec_scipion.core.errors import InputError
+
+# What is added to the paper, by the name that switches it off.
+REPAIRS = {
+    "axis": "find each filament's axis from its profile and ignore the 2D alignment's shift along it",
+    "ctf": "flip phases",
+    "equator": "subtract each filament's mean profile and mask to the tube",
+    "polarity": "turn all filaments to point the same way",
+    "layer-line": "keep only the layer line of lowest order, so that the images lie on one circle",
+    "bandwidth": "keep the kernel wide enough to join filaments, whose own segments share noise",
+}
+# The others belong to the denoising step.
+EMBED_REPAIRS = ("bandwidth",)
+
+
+@dataclass(frozen=True)
+class SpectralOptions:
+    """The paper's parameters, with its defaults, and the repairs that are switched off.
+
+    Attributes:
+        noise_components: how many principal components are signal, for the noise spectrum. None: the elbow.
+        pixel_share: the share of the pixels, those of highest variance, that is kept.
+        components: how many principal components of those pixels are kept.
+        neighbours: the k of the kernel. None: half the landmarks.
+        bandwidth: its ε. None: the 95th percentile of the squared distance to the nearest neighbour.
+        landmarks: the most segments that are embedded together; the rest are placed among them.
+        without: names from `REPAIRS`.
+    """
+
+    noise_components: int | None = None
+    pixel_share: float = 0.25
+    components: int = 256
+    neighbours: int | None = None
+    bandwidth: float | None = None
+    landmarks: int = 3000
+    without: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        least = {"noise_components": 1, "components": 2, "neighbours": 2, "landmarks": 100}
+        for name, lowest in least.items():
+            value = getattr(self, name)
+            if value is not None and value < lowest:
+                raise InputError(
+                    f"The number of {name.replace('_', ' ')} must be {lowest} or more, not {value}."
+                )
+        if not 0 < self.pixel_share <= 1:
+            raise InputError(f"The share of pixels must be above 0 and at most 1, not {self.pixel_share}.")
+        if self.bandwidth is not None and not 0 < self.bandwidth < float("inf"):
+            raise InputError(f"The bandwidth must be above 0, not {self.bandwidth}.")
+        for name in self.without:
+            if name not in REPAIRS:
+                raise InputError(f"There is no repair called {name!r}; there are {', '.join(REPAIRS)}.")
+
+    def uses(self, repair: str) -> bool:
+        """Whether the repair of this name is on."""
+        return repair not in self.without
