@@ -8,10 +8,10 @@ import sys
 from typing import Sequence
 
 from shrec_scipion import __version__
-from shrec_scipion.cli import relion, run, symmetry
+from shrec_scipion.cli import demo, relion, run, spectral, symmetry
 from shrec_scipion.core.errors import InputError, ShrecError
 
-COMMAND_MODULES = (run, symmetry, relion)
+COMMAND_MODULES = (run, demo, symmetry, spectral, relion)
 
 
 def build_parser() -> argparse.ArgumentParser:
