@@ -10,9 +10,10 @@ and its profile G is a sum of J_n(2 pi R r) over the radii r that hold mass.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft
 
 from shrec_scipion.core.lattice.pieces import Band
 from shrec_scipion.core.radial import RadialDensity
@@ -26,20 +27,23 @@ EMPTY_VARIANCE, MARGIN_ANGSTROM = 0.003, 10.0
 SIGNAL_LEVELS = np.logspace(-1, 7, 17)
 # Shapes with less prior variance than this share of the likeliest's are left out.
 NEGLIGIBLE_VARIANCE = 1e-4
+# From one scanned tilt to the next, the tube's near wall moves by this phase of a line.
+TILT_STEP_RAD = 0.7
 LARGEST_TILT_RAD, TYPICAL_TILT_RAD = np.radians(20), np.radians(5)
 
 
-def tilt_grid(radius_angstrom: float, height: float, phase_step_rad: float) -> np.ndarray:
-    """Tilts, in radians, so spaced that the tube's near wall moves by this phase of a line at `height`."""
-    step = min(phase_step_rad / (2 * np.pi * radius_angstrom * height), TYPICAL_TILT_RAD / 2)
+def tilt_grid(radius_angstrom: float, height: float) -> np.ndarray:
+    """Tilts, in radians, close enough together to catch a line at this height."""
+    step = min(TILT_STEP_RAD / (2 * np.pi * radius_angstrom * height), TYPICAL_TILT_RAD / 2)
     count = int(LARGEST_TILT_RAD / step)
     return np.arange(-count, count + 1) * step
 
 
-def tilt_log_prior(tilts_rad: np.ndarray) -> np.ndarray:
-    """The log probability of each tilt of a grid: about the typical tilt, with long tails."""
-    density = -2.5 * np.log1p((tilts_rad / TYPICAL_TILT_RAD) ** 2 / 4)
-    return density - special.logsumexp(density)
+def tilt_log_prior(tilts_rad: np.ndarray, step_rad: Any = 1.0) -> np.ndarray:
+    """The log probability of a step about each tilt: Student's t with 4 degrees of freedom, for its tails."""
+    return np.log(0.375 * step_rad / TYPICAL_TILT_RAD) - 2.5 * np.log1p(
+        (tilts_rad / TYPICAL_TILT_RAD) ** 2 / 4
+    )
 
 
 class BesselBasis:
@@ -104,30 +108,29 @@ class LineShapes:
         self, basis: BesselBasis, orders: np.ndarray, heights: np.ndarray, tilts_rad: np.ndarray
     ) -> None:
         depth = (np.tan(tilts_rad)[:, None, None] * heights[:, None]).astype(np.float32)
-        across = basis.band.across.astype(np.float32)
-        place = np.rint(np.sqrt(across**2 + depth**2) / basis.step).astype(int)
-        self._place = np.minimum(place, basis.size - 1) + basis.size * np.arange(len(orders))[:, None]
-        self._turn = unit_phasors(
-            orders[:, None].astype(np.float32) * (np.arctan2(across, depth) - np.pi / 2)
-        )
+        # Only V >= 0 is worked out: the other side has the same R, and the opposite angle.
+        across = basis.band.across[basis.band.across >= 0].astype(np.float32)
+        place = (np.sqrt(across**2 + depth**2) / np.float32(basis.step) + np.float32(0.5)).astype(np.int32)
+        place = np.minimum(place, basis.size - 1) + basis.size * np.arange(len(orders))[:, None]
+        turn = unit_phasors(-orders[:, None].astype(np.float32) * np.arctan2(depth, across))
+        parity = np.where(orders % 2, -1, 1).astype(np.float32)[:, None]
+        self._place = np.concatenate([place[..., :0:-1], place], axis=2)
+        self._turn = np.concatenate([turn[..., :0:-1].conj() * parity, turn], axis=2)
         self._basis, self._orders = basis, orders
 
-    def seen(self, values: np.ndarray, lines: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """(t, l, v) the lines with these (l, size) profiles at every tilt, before the CTF."""
-        return values.ravel()[self._place[:, lines]] * self._turn[:, lines]
+    def seen(self, values: np.ndarray) -> np.ndarray:
+        """(t, l, v) the lines with these (l, size) profiles, before the CTF."""
+        return values.take(self._place) * self._turn
 
-    def solve(
-        self, sums: np.ndarray, weights: np.ndarray, tilts: np.ndarray | slice = slice(None)
-    ) -> Profiles:
+    def solve(self, sums: np.ndarray, weights: np.ndarray) -> Profiles:
         """The likeliest profiles.
 
         Args:
-            sums: (m, l, v) data in phase, times the transfer, for m of the tilts.
-            weights: (m, l, v) the squared transfer, summed over the same columns.
-            tilts: (m,) indices of those tilts.
+            sums: (t, l, v) data in phase, times the transfer.
+            weights: (t, l, v) the squared transfer, summed over the same columns.
         """
         count, size = len(self._orders), self._basis.size
-        place, straight = self._place[tilts].ravel(), sums * self._turn[tilts].conj()
+        place, straight = self._place.ravel(), sums * self._turn.conj()
         real, imaginary, weight = (
             np.bincount(place, part.ravel(), count * size).reshape(count, size, 1).astype(np.float32)
             for part in (straight.real, straight.imag, weights)

@@ -6,33 +6,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shrec_scipion.core.lattice.bessel import BesselBasis, LineShapes, Profiles, tilt_grid
+from shrec_scipion.core.lattice.bessel import BesselBasis, LineShapes, Profiles
 from shrec_scipion.core.lattice.lattice import Lattice
+from shrec_scipion.core.lattice.lines import Lines
 from shrec_scipion.core.lattice.peaks import excess_power
 from shrec_scipion.core.lattice.pieces import LOWEST_HEIGHT, Pieces
 from shrec_scipion.core.lattice.rates import Rates, refit_rates
 from shrec_scipion.core.lattice.shortlist import Seed
-from shrec_scipion.core.lattice.steps import Lines, Placement
+from shrec_scipion.core.lattice.steps import Placement, gather, place, refit_profiles, refit_tilts
 
 # A fit has settled when a round gains less than this share of its evidence.
-SETTLED = 0.001
+SETTLED = 0.0005
 
 
 @dataclass(frozen=True)
 class Detail:
-    """How closely a lattice is fitted: the most lines and rounds, and the tilts' spacing as a phase."""
+    """How closely a lattice is fitted: the most lines and rounds, and how many rounds scan all tilts."""
 
     lines: int
     rounds: int
-    tilt_step_rad: float
+    scans: int
 
 
-ROUGH, FAIR, FINE = Detail(12, 5, 0.8), Detail(36, 5, 0.5), Detail(100, 5, 0.3)
-
-
-def tilts_for(basis: BesselBasis, detail: Detail) -> np.ndarray:
-    """One grid for all rivals. Few lines have much power above half the highest height."""
-    return tilt_grid(basis.radius_angstrom, 0.5 / basis.band.resolution_angstrom, detail.tilt_step_rad)
+ROUGH, FAIR, FINE = Detail(12, 4, 4), Detail(36, 5, 2), Detail(100, 6, 1)
 
 
 @dataclass(frozen=True)
@@ -62,14 +58,14 @@ class Fitter:
         """A rough fit, from nothing but two lines that were each fitted alone."""
         indices = self._brightest(seed.lattice, ROUGH.lines)
         others = indices[~(indices[:, None] == seed.indices).all(axis=2).any(axis=1)]
-        lines = self._lines(seed.lattice, np.r_[seed.indices, others], ROUGH)
+        lines = Lines(self.pieces, self.basis, seed.lattice, np.r_[seed.indices, others])
         rates = Rates.even(seed.lattice.heights, len(self.pieces.transfer))
         lines.read(rates.each)
         # Each line chose by itself which way is forward, so try the second both ways.
         trials = np.zeros((2, len(lines.indices), self.basis.size), np.complex64)
         trials[:, :2] = seed.profiles
         trials[1, 1] = trials[1, 1].conj()
-        placement = max((lines.place(trial) for trial in trials), key=lambda placed: placed.support.sum())
+        placement = max((place(lines, trial) for trial in trials), key=lambda placed: placed.support.sum())
         return self._iterate(lines, seed.lattice, rates, placement, ROUGH)
 
     def resume(
@@ -85,24 +81,22 @@ class Fitter:
         rows = np.eye(2, dtype=int) if rows is None else rows
         rows = lattice.rebased(rows).shortest(self.basis.radius_angstrom) @ rows
         lattice, rates = lattice.rebased(rows), fit.rates.rebased(rows)
-        lines = self._lines(lattice, self._brightest(lattice, detail.lines), detail)
+        lines = Lines(self.pieces, self.basis, lattice, self._brightest(lattice, detail.lines))
         lines.read(rates.each)
         placement = fit.placement.on_lines(lines.indices, fit.placement.phases @ rows.T)
         return self._iterate(lines, lattice, rates, placement, detail)
 
     def reindexed_gains(self, fit: Fit, choices: np.ndarray) -> np.ndarray:
         """The evidence for (c, 2) other orders of the two basic lines, with the poses held fixed."""
-        lines = self._lines(fit.lattice, fit.indices, FAIR)
+        lines = Lines(self.pieces, self.basis, fit.lattice, fit.indices)
         lines.read(fit.rates.each)
-        sums, weights, tilts = lines.gather(fit.placement, fit.profiles.values)
+        tilts, sums, weights = gather(lines, fit.placement, fit.profiles.values)
         # Many choices give a line the same order, so each line is solved once for each order.
         line = np.tile(np.arange(len(fit.indices)), len(choices))
         trials, which = np.unique(np.c_[line, (choices @ fit.indices.T).ravel()], axis=0, return_inverse=True)
-        used, tilts = np.unique(tilts, return_inverse=True)
-        same_tilt = (tilts == np.arange(len(used))[:, None]).astype(np.float32)
-        sums, weights = (np.tensordot(same_tilt, each, 1)[:, trials[:, 0]] for each in (sums, weights))
-        heights = (fit.indices @ fit.lattice.heights)[trials[:, 0]]
-        gain = LineShapes(self.basis, trials[:, 1], heights, lines.tilts_rad[used]).solve(sums, weights).gain
+        line, order = trials.T
+        shapes = LineShapes(self.basis, order, lines.heights[line], tilts)
+        gain = shapes.solve(sums[:, line], weights[:, line]).gain
         return gain[which].reshape(len(choices), -1).sum(axis=1)
 
     def _brightest(self, lattice: Lattice, count: int) -> np.ndarray:
@@ -119,22 +113,21 @@ class Fitter:
         coarseness = 1 - np.hypot(heights, onset) * band.resolution_angstrom
         return indices[np.argsort(-(power + coarseness / np.sqrt(self.pieces.independent)))[:count]]
 
-    def _lines(self, lattice: Lattice, indices: np.ndarray, detail: Detail) -> Lines:
-        return Lines(self.pieces, self.basis, lattice, indices, tilts_for(self.basis, detail))
-
     def _iterate(
         self, lines: Lines, lattice: Lattice, rates: Rates, placement: Placement, detail: Detail
     ) -> Fit:
         best, values = None, None
         for round_number in range(detail.rounds):
-            profiles = lines.shapes.solve(*lines.gather(placement, values))
+            profiles = refit_profiles(lines, placement, values)
             values = profiles.values
-            placement = lines.place(values, placement)
+            # A start from another fit has one view a strip, and the scan adds the second.
+            placement = place(lines, values, placement, scan=round_number < detail.scans)
             fit = Fit(Lattice(lattice.orders, rates.heights), lines.indices, profiles, rates, placement)
             settled = best is not None and fit.evidence < best.evidence + SETTLED * abs(best.evidence)
             best = fit if best is None or fit.evidence > best.evidence else best
             if settled or round_number == detail.rounds - 1 or not placement.held.any():
                 break
+            placement = refit_tilts(lines, values, placement)
             rates = refit_rates(lines, values, placement, rates)
             lines.read(rates.each)
         assert best is not None

@@ -8,12 +8,13 @@ from typing import Any, Mapping, Sequence
 import numpy as np
 
 from shrec_scipion.core.lattice.bessel import LARGEST_TILT_RAD, BesselBasis, LineShapes
-from shrec_scipion.core.lattice.fit import FINE, Fit, tilts_for
+from shrec_scipion.core.lattice.fit import Fit
 from shrec_scipion.core.lattice.follow import View, follow
 from shrec_scipion.core.lattice.lattice import Lattice
+from shrec_scipion.core.lattice.lines import Lines
 from shrec_scipion.core.lattice.pieces import PIECE_ANGSTROM, Band, Noise, cut_pieces
 from shrec_scipion.core.lattice.rates import Rates, refit_rates
-from shrec_scipion.core.lattice.steps import Lines, Placement
+from shrec_scipion.core.lattice.steps import Placement, gather, place, refit_tilts
 from shrec_scipion.core.lattice.verdict import right_handed
 from shrec_scipion.core.radial import RadialDensity
 from shrec_scipion.core.types import Strip, Symmetry, Track
@@ -91,23 +92,24 @@ class LatticeModel:
     def place(self, strips: Sequence[Strip]) -> tuple[Lines, Placement, Rates]:
         """Each strip's likeliest views, at its own rates."""
         pieces = cut_pieces(strips, self.basis.band, self.noise)
-        lines = Lines(pieces, self.basis, self.lattice, self.indices, tilts_for(self.basis, FINE))
+        lines = Lines(pieces, self.basis, self.lattice, self.indices)
         rates = replace(Rates.even(self.lattice.heights, len(strips)), spread=self.spread)
         lines.read(rates.each)
-        placement = lines.place(self.profiles)
+        placement = place(lines, self.profiles)
         poor = placement.log_odds < POOR_MATCH * placement.expected
         if poor.any():
             stretches, odds = self._stretches(), [placement.log_odds]
             for stretch in stretches[1:]:
                 lines.read(rates.each * stretch)
-                odds.append(np.where(poor, lines.place(self.profiles).log_odds, -np.inf))
+                odds.append(np.where(poor, place(lines, self.profiles).log_odds, -np.inf))
             rates = replace(rates, each=rates.each * stretches[np.argmax(odds, axis=0), None])
             lines.read(rates.each)
-            placement = lines.place(self.profiles)
-        for _ in range(2):
+            placement = place(lines, self.profiles)
+        for round_number in range(2):
+            placement = refit_tilts(lines, self.profiles, placement)
             rates = refit_rates(lines, self.profiles, placement, rates, hold=True)
             lines.read(rates.each)
-            placement = lines.place(self.profiles, placement)
+            placement = place(lines, self.profiles, placement, scan=round_number == 0)
         return lines, placement, rates
 
     def log_odds(self, strips: Sequence[Strip], workers: Workers) -> tuple[np.ndarray, np.ndarray]:
@@ -131,14 +133,14 @@ class LatticeModel:
     def refitted(self, strips: Sequence[Strip], workers: Workers) -> LatticeModel:
         """The profiles fitted again to these strips alone."""
 
-        def gather(batch: Sequence[Strip]) -> tuple[np.ndarray, ...]:
+        def of_batch(batch: Sequence[Strip]) -> tuple[np.ndarray, ...]:
             lines, placement, _ = self.place(batch)
-            return lines.gather(placement, self.profiles)
+            return gather(lines, placement, self.profiles)
 
-        sums, weights, tilts = (np.concatenate(part) for part in zip(*workers.map(gather, batches(strips))))
+        tilts, sums, weights = (np.concatenate(part) for part in zip(*workers.map(of_batch, batches(strips))))
         orders, heights = self.indices @ self.lattice.orders, self.indices @ self.lattice.heights
-        shapes = LineShapes(self.basis, orders, heights, tilts_for(self.basis, FINE))
-        return replace(self, profiles=shapes.solve(sums, weights, tilts).values) if len(tilts) else self
+        shapes = LineShapes(self.basis, orders, heights, tilts)
+        return replace(self, profiles=shapes.solve(sums, weights).values) if len(tilts) else self
 
     def _stretches(self) -> np.ndarray:
         """Factors on the heights, from 1 to that of the steepest tilt, that leave no gap for the main lines."""
@@ -148,7 +150,7 @@ class LatticeModel:
 
     def _tracks(self, strips: Sequence[Strip]) -> list[Track | None]:
         lines, placement, rates = self.place(strips)
-        seen = lines.shapes.seen(self.profiles)[lines.tilt_index(placement.tilt_rad[:, 0])] * lines.transfer
+        seen = lines.seen(self.profiles, placement.tilt_rad[:, :1])[:, 0] * lines.transfer
         sure = (placement.share * (placement.reversed == placement.reversed[:, :1])).sum(axis=1)
         tracks: list[Track | None] = []
         for number, strip in enumerate(strips):

@@ -12,7 +12,6 @@ from shrec_scipion.core.lattice.peaks import Peak
 from shrec_scipion.core.lattice.pieces import Pieces
 
 ROUNDS = 4
-TILT_STEP_RAD = 0.7
 # The share of a line's evidence that model error can move from one order to another.
 MODEL_ERROR = 0.02
 
@@ -60,8 +59,9 @@ def _first_guess(line: np.ndarray, weight: np.ndarray) -> np.ndarray:
 def judge_orders(pieces: Pieces, basis: BesselBasis, peak: Peak) -> LineOrders:
     """Fit the line under each order, with a phase for each piece and a tilt and polarity for each strip."""
     orders = _plausible_orders(peak, basis)
-    tilts = tilt_grid(basis.radius_angstrom, peak.height, TILT_STEP_RAD)
-    shapes = LineShapes(basis, orders, np.full(len(orders), peak.height), tilts)
+    tilts = tilt_grid(basis.radius_angstrom, peak.height)
+    heights = np.full(len(orders), peak.height)
+    shapes = LineShapes(basis, orders, heights, tilts)
     row = pieces.index(np.array(peak.height))
     line = pieces.spectra[:, row]
     both_ways = np.stack([line, line.conj()])
@@ -69,8 +69,8 @@ def judge_orders(pieces: Pieces, basis: BesselBasis, peak: Peak) -> LineOrders:
     total, grid = weight.sum(axis=0), (len(tilts), len(orders), -1)
     first = np.tile(_first_guess(line, total), (1, len(orders), 1))
     one_side = np.tile(total * (basis.band.across >= 0), (1, len(orders), 1))
-    profiles = shapes.solve(first, one_side, np.array([len(tilts) // 2]))
-    prior = np.repeat(tilt_log_prior(tilts), len(orders)).astype(np.float32) - np.float32(np.log(2))
+    profiles = LineShapes(basis, orders, heights, np.zeros(1)).solve(first, one_side)
+    prior = np.repeat(tilt_log_prior(tilts, (tilts[1] - tilts[0]) / 2), len(orders)).astype(np.float32)
     for round_number in range(ROUNDS):
         seen = shapes.seen(profiles.values).reshape(-1, line.shape[1])
         match = both_ways @ seen.conj().T

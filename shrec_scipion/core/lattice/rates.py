@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from shrec_scipion.core.lattice.lines import Lines
 from shrec_scipion.core.lattice.pieces import OVERSAMPLING, PIECE_ANGSTROM
-from shrec_scipion.core.lattice.steps import Lines, Placement
+from shrec_scipion.core.lattice.steps import Placement
 
 SLOPE_ROWS = OVERSAMPLING // 4
 # The spread between filaments starts at this, in 1/Å, and one step moves no rate by more than the second.
@@ -46,22 +47,19 @@ def _measure(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (f, 2) gradient and (f, 2, 2) curvature of each strip's log likelihood in its rates."""
     pieces, pairs, reversed_ = lines.pieces, placement.pairs, placement.reversed[:, :1]
-    seen = lines.shapes.seen(profiles)[lines.tilt_index(placement.tilt_rad[:, :1])]
-    match = lines.match(lines.shifted_data(SLOPE_ROWS) - lines.shifted_data(-SLOPE_ROWS), seen, reversed_)
-    seen = seen[:, 0] * lines.transfer
-    cross = np.einsum("fqv,fqv->fq", seen[:, pairs[:, 0]].conj(), seen[:, pairs[:, 1]])[pieces.strip, None]
-    cross *= lines.overlaps(pairs, reversed_, SLOPE_ROWS) - lines.overlaps(pairs, reversed_, -SLOPE_ROWS)
-    slopes = (np.concatenate([match, -cross], axis=2) * placement.moments[:, :1]).real[:, 0]
+    seen = lines.seen(profiles, placement.tilt_rad[:, :1])
+    changes, energy = lines.terms(seen, reversed_, pairs, SLOPE_ROWS)
+    slopes = (changes * placement.moments[:, :1]).real[:, 0]
     slopes = pieces.per_strip(slopes) / (SLOPE_ROWS * pieces.heights[1])
     lever = pieces.per_strip(
         placement.held[:, 0] * pieces.columns * (2 * np.pi * pieces.spread_angstrom) ** 2
     )
-    stiffness = 2 * lever[:, None] * (np.abs(seen) ** 2).sum(axis=2)
+    stiffness = 2 * lever[:, None] * energy[:, 0]
     # The slopes were read on the grid, not at the lines' exact heights.
     indices = lines.indices
     off_grid = np.clip(each @ indices.T - pieces.heights[lines.rows], -pieces.heights[1], pieces.heights[1])
     slopes[:, : len(indices)] -= stiffness * off_grid
-    gradient = slopes @ np.r_[indices, indices[pairs[:, 0]] - indices[pairs[:, 1]]]
+    gradient = slopes @ lines.with_pairs(pairs)
     return gradient, np.einsum("fl,la,lb->fab", stiffness, indices, indices)
 
 

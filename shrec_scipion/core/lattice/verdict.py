@@ -15,8 +15,8 @@ from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, Candidate
 
 # The lead over every rival, in standard errors, that `confident` needs.
 CONFIDENT_SIGMA = 4.0
-# Model error can shift the evidence between rivals by this share of it, however many filaments there are.
-MODEL_ERROR = 0.001
+# However many filaments there are, model error can shift this share of the evidence in dispute.
+MODEL_ERROR = 0.002
 # Lines beyond the two that span a lattice are its only test. Together they must gain this many nats.
 CONFIRMING_NATS = 100.0
 # A peak is unexplained when the model puts less than this share of its power there.
@@ -45,26 +45,33 @@ def right_handed(fit_lattice: Lattice) -> Lattice:
     )
 
 
+def disputed_gain(winner: Fit, rival: Fit) -> float:
+    """Nats that the winner gains on lines to which the rival gives another order or height."""
+    orders, heights = winner.indices @ winner.lattice.orders, winner.indices @ winner.lattice.heights
+    same_order = np.abs(orders)[:, None] == np.abs(rival.indices @ rival.lattice.orders)
+    same_height = np.abs(heights[:, None] - rival.indices @ rival.lattice.heights) < 0.25 / PIECE_ANGSTROM
+    return float(np.maximum(winner.profiles.gain, 0)[~(same_order & same_height).any(axis=1)].sum())
+
+
 def lead_sigma(winner: Fit, rival: Fit) -> float:
-    """The winner's lead in standard errors, from how much the filaments disagree on it, and model error."""
+    """The winner's lead in standard errors: from how far the filaments agree on it, and from model error."""
     votes = winner.placement.support - rival.placement.support
     votes = votes[np.maximum(winner.placement.log_odds, rival.placement.log_odds) > 0]
-    if len(votes) < 2:
+    lead = winner.evidence - rival.evidence
+    if len(votes) < 2 or lead <= 0:
         return 0.0
-    # A filament that one fit caught and the other missed must not speak for many.
-    loudest = np.quantile(np.abs(votes), 0.9)
-    votes = np.clip(votes, -loudest, loudest)
-    lead = min(
-        votes.sum() - winner.profiles.cost.sum() + rival.profiles.cost.sum(), winner.evidence - rival.evidence
-    )
-    if lead <= 0:
+    votes += (lead - votes.sum()) / len(votes)
+    # Noise gives a log likelihood ratio a variance of twice its mean. Its root has a steady one, 1/2, and
+    # one loud filament cannot then speak for many.
+    votes = np.sign(votes) * np.sqrt(np.abs(votes))
+    if votes.mean() <= 0:
         return 0.0
-    # Noise alone gives a log likelihood ratio a variance of twice its mean.
-    variance = max(len(votes) * votes.var(ddof=1), 2 * lead)
     # Few filaments give an unsure variance: Student's t, as a normal deviate by Wallace's approximation.
     freedom = len(votes) - 1
-    sigma = np.sqrt(freedom * np.log1p(lead**2 / variance / freedom))
-    return float(1 / np.hypot(1 / sigma, MODEL_ERROR * winner.evidence / lead))
+    sigma = np.sqrt(
+        freedom * np.log1p(len(votes) * votes.mean() ** 2 / max(votes.var(ddof=1), 0.5) / freedom)
+    )
+    return float(1 / np.hypot(1 / sigma, MODEL_ERROR * disputed_gain(winner, rival) / lead))
 
 
 def unexplained(fit: Fit, peaks: Sequence[Peak], pieces: Pieces) -> list[Peak]:
