@@ -119,9 +119,7 @@ def read_picks(table: ParticleTable, rows: np.ndarray) -> Picks:
 def micrograph_numbers(table: ParticleTable, rows: np.ndarray) -> np.ndarray:
     """(n,) equal for the rows of one micrograph. Without names, stack and defocus tell them apart."""
     if MICROGRAPH in table.rows:
-        codes: dict[bytes, int] = {}
-        names = table.rows.columns[MICROGRAPH]
-        return np.array([codes.setdefault(names[row], len(codes)) for row in rows], np.intp)
+        return group_numbers(table.rows.columns[MICROGRAPH])[rows]
     by_defocus = group_numbers(table.stack[rows], np.nan_to_num(table.numbers(DEFOCUS)[rows]))
     # After CTF refinement each segment has a defocus of its own.
     is_shared = np.bincount(by_defocus)[by_defocus] > 2

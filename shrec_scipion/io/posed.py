@@ -23,13 +23,15 @@ TRACK_TOLERANCE = 0.1
 def set_poses(rows: Table, poses: Poses, pixel_angstrom: np.ndarray) -> None:
     """Write the poses, and the same as priors, into their m rows. `pixel_angstrom` is (m,)."""
     angles = {"Rot": wrap(poses.rot_deg), "Tilt": poses.tilt_deg, "Psi": wrap(poses.psi_deg)}
-    for suffix in ("", "Prior"):
-        for name, values in angles.items():
-            rows[f"rlnAngle{name}{suffix}"] = np.asarray(values, float)
-        for axis, values in zip("XY", np.asarray(poses.origin_angstrom, float).T):
-            rows[f"rlnOrigin{axis}{suffix}Angst"] = values
-            if f"rlnOrigin{axis}{suffix}" in rows:
-                rows[f"rlnOrigin{axis}{suffix}"] = values / pixel_angstrom
+    for name, values in angles.items():
+        rows[f"rlnAngle{name}"] = np.asarray(values, float)
+        rows[f"rlnAngle{name}Prior"] = rows.columns[f"rlnAngle{name}"]
+    for axis, values in zip("XY", np.asarray(poses.origin_angstrom, float).T):
+        rows[f"rlnOrigin{axis}Angst"] = values
+        rows[f"rlnOrigin{axis}PriorAngst"] = rows.columns[f"rlnOrigin{axis}Angst"]
+        for label in (f"rlnOrigin{axis}", f"rlnOrigin{axis}Prior"):
+            if label in rows:
+                rows[label] = values / pixel_angstrom
     rows["rlnAnglePsiFlipRatio"] = FLIP_RATIO
     for label in STALE_LABELS:
         if label in rows:

@@ -1,7 +1,6 @@
 """STAR files, as text. No value is reformatted, so what is read and written again stays the same.
 
-The syntax is RELION's: one row a line, and `#` or a quote counts only at the start of a value. The
-`starfile` package is not used here because it rounds numbers, breaks names that hold `#` or `'`, pads
+The `starfile` package is not used here because it rounds numbers, breaks names that hold `#` or `'`, pads
 short rows silently and needs several times the file's size in memory.
 """
 
@@ -14,17 +13,11 @@ from typing import Any, Iterable, Iterator, Mapping
 import numpy as np
 
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.io.text import decode, encode, read_lines
+from shrec_scipion.io.star_rows import join_rows, split_line, split_rows
+from shrec_scipion.io.text import decode, encode, read_chunks
 
-# Rows are parsed and written this many at a time, so that few Python objects are alive at once.
-ROWS_PER_CHUNK = 10_000
-# The longest path that Linux accepts. A column takes the room of its longest value in every row.
-LONGEST_VALUE = 4096
+ROWS_PER_WRITE = 2000
 
-_VALUE = re.compile(rb"""(#.*)|"(.*?)(?<!\a)"(?=\s|$)|'(.*?)(?<!\a)'(?=\s|$)|(\S+)""")
-_MAYBE_SPECIAL = re.compile(rb"""[#"']""")
-_NEEDS_QUOTES = re.compile(rb"""^$|^[#"'_]|^data_|^loop_|\s|\xc2\xa0""")
-_NO_BREAK_SPACE = "\xa0".encode()
 _NO_NUMBER = (b"", b"?", b".", b"None", b"NA", b"<NA>")
 
 
@@ -64,13 +57,16 @@ class Table:
     def numbers(self, label: str) -> np.ndarray:
         """A column as float64, with NaN where it says that the value is missing or infinite."""
         column = self.columns[label]
+        # Many columns change only from one micrograph to the next.
+        starts = np.flatnonzero(np.r_[True, column[1:] != column[:-1]][: len(column)])
+        texts = column[starts]
         try:
-            if b"_" in column.tobytes():  # Python would read 1_5 as 15.
+            if b"_" in texts.tobytes():  # Python would read 1_5 as 15.
                 raise ValueError
-            values = column.astype(np.float64)
+            values = np.array(list(map(float, texts.tolist())))
         except ValueError:
-            values = np.array([self._number(label, row, value) for row, value in enumerate(column.tolist())])
-        return np.where(np.isfinite(values), values, np.nan)
+            values = np.array([self._number(label, row, text) for row, text in zip(starts, texts.tolist())])
+        return np.where(np.isfinite(values), values, np.nan).repeat(np.diff(starts, append=len(column)))
 
     def take(self, rows: Any) -> Table:
         """A new table of the rows that a NumPy index picks."""
@@ -90,30 +86,22 @@ def read_star(path: Path) -> dict[str, Table]:
     """Every block of a file, in order, by the name that follows `data_`."""
     path = Path(path)
     blocks: dict[str, _Block] = {}
-    block = None
-    for number, line in enumerate(read_lines(path), 1):
-        if not block and not line.lstrip().startswith((b"data_", b"loop_", b"_")):
-            continue  # RELION too skips a title above the first block.
-        if _NO_BREAK_SPACE in line and len(line.split()) == 1 and line[:1] != b'"':
-            line = line.replace(_NO_BREAK_SPACE, b" ")  # As text that was copied from a web page has.
-        values = _split(line, path, number) if _MAYBE_SPECIAL.search(line) else line.split()
-        if not values:
+    block, number = None, 0
+    for chunk in read_chunks(path):
+        if block and block.add_plain_rows(chunk):
+            number += chunk.count(b"\n")
             continue
-        if len(values) == 1 and line.lstrip().startswith(b"data_"):
-            name = decode(values[0][len(b"data_") :])
-            if name in blocks:
-                raise InputError(
-                    f"{path}, line {number}: a second block is named data_{name}. "
-                    "Join STAR files with relion_star_handler --combine, not as text."
-                )
-            block = blocks[name] = _Block(path)
-        elif block:
-            block.add(values, line, number)
-        else:
-            raise InputError(f"{path}, line {number}: {_shown(values[0])} comes before any data_ line.")
+        for line in chunk.split(b"\n")[:-1]:
+            number += 1
+            try:
+                block = _read_line(line.strip(), block, blocks)
+            except ValueError as error:
+                raise InputError(f"{path}, line {number}: {error}") from None
+        if block:
+            block.flush()
     if not blocks:
         raise InputError(f"{path} is not a STAR file: it has no data_ line.")
-    return {name: block.finish() for name, block in blocks.items()}
+    return {name: block.finish(path) for name, block in blocks.items()}
 
 
 def write_star(path: Path, tables: Mapping[str, Table]) -> None:
@@ -126,75 +114,69 @@ def write_star(path: Path, tables: Mapping[str, Table]) -> None:
 
 
 class _Block:
-    """A block that is being read."""
+    """A block that is being read. A line that does not belong raises ValueError."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self) -> None:
         self.is_loop = False
         self.has_rows = False
         self.chunks: dict[str, list[np.ndarray]] = {}
-        self.pending: list[bytes] = []
+        self.pending: list[list[bytes]] = []
 
-    def add(self, values: list[bytes], line: bytes, number: int) -> None:
-        """Take in the values of line `number`."""
-        if self.has_rows:
-            self._add_row(values, number)
-        elif values == [b"loop_"] and not self.chunks:
-            self.is_loop = True
-        elif line.lstrip().startswith(b"_") and len(values) == (1 if self.is_loop else 2):
+    def add_plain_rows(self, chunk: bytes) -> bool:
+        """Take in many lines at once, if they are nothing but rows."""
+        columns = split_rows(chunk, len(self.chunks)) if self.has_rows else []
+        for chunks, column in zip(self.chunks.values(), columns):
+            chunks.append(column)
+        return bool(columns)
+
+    def add(self, line: bytes, values: list[bytes]) -> None:
+        """Take in one line."""
+        if not self.has_rows and line.startswith(b"_") and len(values) == (1 if self.is_loop else 2):
             label = decode(values[0][1:].partition(b"#")[0])
             if label in self.chunks:
-                raise InputError(f"{self.path}, line {number}: the label {label} appears twice.")
-            self.chunks[label] = []
-            self.pending += values[1:]
-        elif self.is_loop and self.chunks:
-            self.has_rows = True
-            self._add_row(values, number)
-        else:
-            raise InputError(
-                f"{self.path}, line {number}: expected loop_ or a label, found {_shown(b' '.join(values))}."
-                + _separator_hint(values)
-            )
-
-    def finish(self) -> Table:
-        """The table. Its chunks are let go column by column, to keep the peak of memory low."""
-        self._flush()
-        columns = {label: np.concatenate(self.chunks.pop(label)) for label in list(self.chunks)}
-        return Table(columns, self.path, is_list=not self.is_loop)
-
-    def _add_row(self, values: list[bytes], number: int) -> None:
-        width = len(self.chunks)
-        if len(values) != width:
+                raise ValueError(f"the label {label} appears twice.")
+            self.chunks[label] = [np.array(values[1:], "S")]
+        elif not self.chunks and values == [b"loop_"]:
+            self.is_loop = True
+        elif not (self.is_loop and self.chunks):
+            raise ValueError(f"expected loop_ or a label, found {_shown(line)}.{_separator_hint(values)}")
+        elif len(values) != (width := len(self.chunks)):
             hint = " A name with spaces needs quotes." if len(values) > width else " Is the file cut short?"
-            raise InputError(
-                f"{self.path}, line {number}: {len(values)} values under {width} labels."
-                + (_separator_hint(values) or hint)
-            )
-        self.pending += values
-        if len(self.pending) >= ROWS_PER_CHUNK * width:
-            self._flush()
+            raise ValueError(f"{len(values)} values under {width} labels.{_separator_hint(values) or hint}")
+        else:
+            self.has_rows = True
+            self.pending.append(values)
 
-    def _flush(self) -> None:
-        for position, (label, chunks) in enumerate(self.chunks.items()):
-            values = self.pending[position :: len(self.chunks)]
-            longest = max(map(len, values), default=0)
-            if longest > LONGEST_VALUE:
-                raise InputError(f"{self.path}: a value of {label} is over {LONGEST_VALUE} characters long.")
-            chunks.append(np.array(values, f"S{max(longest, 1)}"))
+    def flush(self) -> None:
+        """Turn the rows that came line by line into arrays."""
+        for chunks, values in zip(self.chunks.values(), zip(*self.pending)):
+            chunks.append(np.array(values, "S"))
         self.pending = []
 
+    def finish(self, path: Path) -> Table:
+        """The table. Its chunks are let go column by column, to keep the peak of memory low."""
+        self.flush()
+        columns = {label: np.concatenate(self.chunks.pop(label)) for label in list(self.chunks)}
+        return Table(columns, path, is_list=not self.is_loop)
 
-def _split(line: bytes, path: Path, number: int) -> list[bytes]:
-    values = []
-    for match in _VALUE.finditer(line):
-        comment, double_quoted, single_quoted, plain = match.groups()
-        if comment:
-            break
-        if plain and plain[0] in b"\"'":
-            raise InputError(f"{path}, line {number}: the quote in {_shown(plain)} is never closed.")
-        # RELION puts a bell character before a quote that would otherwise end the value.
-        values.append(plain or (double_quoted or single_quoted or b"").replace(b"\a", b""))
-    return values
+
+def _read_line(line: bytes, block: _Block | None, blocks: dict[str, _Block]) -> _Block | None:
+    """Returns the block that is open after the line."""
+    if not block and not line.startswith((b"data_", b"loop_", b"_")):
+        return None  # RELION too skips a title above the first block.
+    values = split_line(line)
+    if len(values) == 1 and line.startswith(b"data_"):
+        name = decode(values[0][len(b"data_") :])
+        if name in blocks:
+            raise ValueError(
+                f"a second block is named data_{name}. Join STAR files with relion_star_handler, not as text."
+            )
+        return blocks.setdefault(name, _Block())
+    if not block:
+        raise ValueError(f"{_shown(line)} comes before any data_ line.")
+    if values:
+        block.add(line, values)
+    return block
 
 
 def _separator_hint(values: list[bytes]) -> str:
@@ -217,29 +199,13 @@ def _as_bytes(values: np.ndarray) -> np.ndarray:
     return np.array([encode(str(value)) for value in values.tolist()], "S")
 
 
-def _quoted(values: list[bytes]) -> list[bytes]:
-    joined = b"\0" + b"\0".join(values) + b"\0"
-    marks = (b" ", b"\t", _NO_BREAK_SPACE, b"\0\0", b"\0#", b"\0'", b'\0"', b"\0_", b"\0data_", b"\0loop_")
-    if not any(mark in joined for mark in marks):
-        return values
-    return [
-        b'"%s"' % re.sub(rb'"(?=\s)', b'\a"', value) if _NEEDS_QUOTES.search(value) else value
-        for value in values
-    ]
-
-
 def _format_list(table: Table) -> Iterable[bytes]:
-    return (
-        b"_%s %s\n" % (encode(label), _quoted(column.tolist())[0]) for label, column in table.columns.items()
-    )
+    return (b"_%s %s" % (encode(label), join_rows([column])) for label, column in table.columns.items())
 
 
 def _format_loop(table: Table) -> Iterator[bytes]:
     yield b"loop_\n"
     for position, label in enumerate(table.columns, 1):
         yield b"_%s #%d\n" % (encode(label), position)
-    for start in range(0, len(table), ROWS_PER_CHUNK):
-        chunk = [
-            _quoted(column[start : start + ROWS_PER_CHUNK].tolist()) for column in table.columns.values()
-        ]
-        yield b"\n".join(map(b" ".join, zip(*chunk))) + b"\n"
+    for start in range(0, len(table), ROWS_PER_WRITE):
+        yield join_rows([column[start : start + ROWS_PER_WRITE] for column in table.columns.values()])

@@ -9,7 +9,7 @@ from typing import Iterator
 
 from shrec_scipion.core.errors import InputError
 
-CHARACTERS_PER_READ = 1 << 20
+CHARACTERS_PER_READ = 1 << 19
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -32,8 +32,8 @@ def decode(data: bytes) -> str:
     return data.decode("utf-8", "surrogateescape")
 
 
-def read_lines(path: Path) -> Iterator[bytes]:
-    """The lines of a file, without their ends.
+def read_chunks(path: Path) -> Iterator[bytes]:
+    """A file in pieces of many whole lines. Each line ends in a line feed.
 
     UTF-16 and UTF-32 become UTF-8. Other bytes stay as they are, since no mark tells a legacy code page.
     """
@@ -42,23 +42,23 @@ def read_lines(path: Path) -> Iterator[bytes]:
             encoding = _encoding(file.peek(4)[:4])
             errors = "surrogateescape" if encoding == "utf-8" else "strict"
             with io.TextIOWrapper(file, encoding, errors, newline=None) as stream:
-                yield from _lines(stream, path)
+                yield from _chunks(stream, path)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error
     except UnicodeError as error:
         raise InputError(f"{path} is not a text file, or is damaged: {error}.") from error
 
 
-def _lines(stream: io.TextIOWrapper, path: Path) -> Iterator[bytes]:
+def _chunks(stream: io.TextIOWrapper, path: Path) -> Iterator[bytes]:
     unfinished = b""
     for text in iter(lambda: stream.read(CHARACTERS_PER_READ), ""):
         if "\0" in text or len(unfinished) > CHARACTERS_PER_READ:
             raise InputError(f"{path} is not a text file, or is damaged. A STAR file is needed here.")
         for character in _INVISIBLE:
             text = text.replace(character, "")
-        *lines, unfinished = (unfinished + encode(text)).split(b"\n")
-        yield from lines
-    yield unfinished
+        lines, end, unfinished = (unfinished + encode(text)).rpartition(b"\n")
+        yield lines + end
+    yield unfinished + b"\n"
 
 
 def _encoding(start: bytes) -> str:

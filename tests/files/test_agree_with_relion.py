@@ -5,7 +5,6 @@ import shutil
 import subprocess
 from dataclasses import replace
 
-import mrcfile
 import numpy as np
 import pytest
 from scipy import fft

@@ -21,9 +21,8 @@ LAYOUT = ((0, (60.3, 70.8), -20.0, 4), (1, (240.2, 60.4), -115.0, 3))
 # The undamaged files take about 1 MB.
 MEMORY_LIMIT_BYTES = 30e6
 
-WORDS = st.sampled_from(
-    "0 -1 1 2.5 1e300 -1e300 1e-300 999999 99999999999999999999 nan inf ? x '' @ 1@ 1@. 1@/ # data_ loop_ _rlnX".split()
-)
+NUMBERS = ["0", "-1", "1", "2.5", "1e300", "-1e300", "1e-300", "999999", "9" * 20, "nan", "inf"]
+WORDS = st.sampled_from([*NUMBERS, "?", "x", "''", "@", "1@", "1@.", "1@/", "#", "data_", "loop_", "_rlnX"])
 FRACTION = st.floats(0, 1, exclude_max=True)
 
 

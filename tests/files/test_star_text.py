@@ -62,10 +62,24 @@ SAVED = {
 }
 
 
+@pytest.fixture(autouse=True)
+def _short_reads(monkeypatch):
+    """Small files are then read in several pieces, as large ones are."""
+    monkeypatch.setattr("shrec_scipion.io.text.CHARACTERS_PER_READ", 3000)
+
+
 @pytest.mark.parametrize("way", SAVED)
 def test_any_way_of_saving_gives_the_same_segments(way, clean, tmp_path):
     data = survey()
     assert_same(data.load(tmp_path, SAVED[way](data.text())), clean)
+
+
+@pytest.mark.parametrize("change", [lambda row: row + " 1", lambda row: row.replace(" 0.5", "\n0.5")])
+def test_message_gives_the_line(change, tmp_path):
+    data = survey()
+    lines = data.text().split("\n")
+    lines[59] = change(lines[59])
+    assert_refused(data.write(tmp_path, "\n".join(lines).encode()), "line 60:")
 
 
 UNREADABLE = {
@@ -84,7 +98,7 @@ UNREADABLE = {
     "empty": (lambda text: b"", "not a STAR file"),
     "binary": (lambda text: bytes(range(256)) * 8, "not a text file"),
     "one endless line": (lambda text: b"x" * 3_000_000, "not a text file"),
-    "an endless value": (lambda text: text.replace("Micrographs/", "x" * 5000).encode(), "characters long"),
+    "an endless value": (lambda text: text.replace("Micrographs/", "x" * 4200).encode(), "characters long"),
 }
 
 
@@ -134,7 +148,6 @@ def test_starfile_reads_what_is_written_and_the_reverse(tmp_path):
 
 
 def test_long_table_takes_little_more_memory_than_its_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("shrec_scipion.io.star.ROWS_PER_CHUNK", 500)
     monkeypatch.setattr("shrec_scipion.io.text.CHARACTERS_PER_READ", 1 << 14)
     values = np.random.default_rng(0).uniform(1000, 9999, (8, 20_001))
     write_star(tmp_path / "long.star", {"": Table(dict(zip("abcdefgh", values)))})

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from shrec_scipion.core.filaments import positions, trace
-from shrec_scipion.core.filaments.chains import Chains, group_numbers, steps, successive_pairs
+from shrec_scipion.core.filaments.chains import Chains, group_numbers, steps, successive_pairs, sum_along
 from shrec_scipion.core.filaments.overlap import Reader, measure_offsets
 from shrec_scipion.core.geometry import axis_frame, psi_of_direction, wrap
 from shrec_scipion.core.workers import Workers
@@ -122,7 +122,7 @@ def _from_coordinates(picks: Picks, read: Reader, pixel_angstrom: float, workers
             calibration = positions.Calibration(stated or pixel_angstrom)
             source = "as the table implies" if stated else "like the images', for the table does not say"
             notes.append(
-                "The images do not overlap as boxes from one micrograph do, so the coordinates are unchecked. "
+                "The images do not overlap like boxes from one micrograph, so the coordinates are unchecked. "
                 f"Their pixel was taken as {calibration.pixel_angstrom:.4g} Å, {source}."
             )
         position[among], is_rough[among] = calibration.apply(coordinates[among]), not calibration.is_exact
@@ -153,9 +153,8 @@ def _from_tracks(picks: Picks) -> _Places | None:
     moves[links[:, 1]] = (
         steps(picks.track_angstrom, links)[:, None] * axis_frame(picks.psi_prior_deg[links[:, 0]])[0]
     )
-    moves[order] = moves[order].cumsum(axis=0)
     note = "There are no usable coordinates, so positions follow the track lengths and psi priors, unchecked."
-    return _Places(moves, picks.tube, np.zeros(len(order), bool), [note])
+    return _Places(sum_along(moves[order], order, picks.tube), picks.tube, np.zeros(len(order), bool), [note])
 
 
 def _stated_pixel_angstrom(picks: Picks, coordinates: np.ndarray, among: np.ndarray) -> float | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_matrix, csgraph
+from scipy.sparse import coo_matrix, csgraph, vstack
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,15 @@ class Chains:
         filament = csgraph.connected_components(graph, directed=False)[1].astype(np.intp)
         ends = np.flatnonzero(np.bincount(np.concatenate(graph.nonzero()), minlength=count) < 2)
         starts = ends[np.unique(filament[ends], return_index=True)[1]]
-        return Chains(filament, csgraph.dijkstra(graph, directed=False, indices=starts, min_only=True))
+        # One walk from an extra node, joined to every start, meets each filament's segments in order.
+        extra = coo_matrix((np.ones(len(starts)), (np.zeros_like(starts), starts)), (1, count))
+        walked = vstack([graph, extra], "csr")
+        walked.resize(count + 1, count + 1)
+        order = csgraph.breadth_first_order(walked, count, directed=False, return_predecessors=False)[1:]
+        order = order[np.argsort(filament[order], kind="stable")]
+        moves = np.diff(position_angstrom[order], axis=0, prepend=position_angstrom[order[:1]])
+        # The small addition keeps boxes that were cut at one place in order.
+        return Chains(filament, sum_along(np.linalg.norm(moves, axis=1) + 1e-6, order, filament))
 
     def order(self) -> np.ndarray:
         """(n,) indices, filament by filament from its start."""
@@ -72,6 +80,17 @@ def steps(values: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     return values[pairs[:, 1]] - values[pairs[:, 0]]
 
 
+def sum_along(moves: np.ndarray, order: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """(n, ...) running sums, from 0 at each group's start, of the moves that lead to the indices in `order`.
+
+    `order` takes the groups in ascending order.
+    """
+    totals = moves.cumsum(axis=0)
+    sums = np.empty_like(totals)
+    sums[order] = totals - totals[np.searchsorted(group[order], group[order])]
+    return sums
+
+
 def cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The signed area that two (..., 2) vectors span."""
     return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
@@ -79,8 +98,12 @@ def cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def group_numbers(*keys: np.ndarray) -> np.ndarray:
     """(n,) 0, 1, 2 and so on, in order of the keys, and equal where all the (n,) keys are."""
-    numbers = np.zeros(len(keys[0]), np.int64)
+    # Rows come in runs with the same keys, and only the first of each run needs sorting.
+    is_start = np.arange(len(keys[0])) == 0
     for key in keys:
-        values, codes = np.unique(key, return_inverse=True)
-        numbers = np.unique(numbers * len(values) + codes, return_inverse=True)[1]
-    return numbers
+        is_start[1:] |= key[1:] != key[:-1]
+    numbers = np.zeros(is_start.sum(), np.int64)
+    for place, key in enumerate(keys):
+        values, codes = np.unique(key[is_start], return_inverse=True)
+        numbers = np.unique(numbers * len(values) + codes, return_inverse=True)[1] if place else codes
+    return numbers[is_start.cumsum() - 1]

@@ -7,7 +7,7 @@ from typing import Callable
 
 import numpy as np
 
-from shrec_scipion.core.filaments.chains import Chains, steps
+from shrec_scipion.core.filaments.chains import Chains, steps, sum_along
 from shrec_scipion.core.filaments.overlap import Reader, measure_offsets
 from shrec_scipion.core.filaments.trace import STRAY_ANGSTROM
 from shrec_scipion.core.workers import Workers
@@ -124,9 +124,7 @@ def measure_along(
     is_plausible = np.linalg.norm(misses, axis=1) < STRAY_ANGSTROM
     corrections[links[is_plausible, 1]] = misses[is_plausible]
     order = chains.order()
-    totals = corrections[order].cumsum(axis=0)
-    corrections[order] = totals - totals[np.searchsorted(chains.filament[order], chains.filament[order])]
-    return position_angstrom + corrections
+    return position_angstrom + sum_along(corrections[order], order, chains.filament)
 
 
 def positions_from_order(
@@ -142,6 +140,5 @@ def positions_from_order(
         return None
     offsets = np.full((count, 2), np.nan)
     offsets[pairs[:, 1]] = measure_offsets(read, pairs, workers, "Measuring overlaps") * pixel_angstrom
-    is_start = np.isnan(offsets[:, 0])
-    run, totals = is_start.cumsum() - 1, np.nan_to_num(offsets).cumsum(axis=0)
-    return totals - totals[is_start][run], run
+    run = np.isnan(offsets[:, 0]).cumsum() - 1
+    return sum_along(np.nan_to_num(offsets), np.arange(count), run), run
