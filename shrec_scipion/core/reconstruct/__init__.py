@@ -18,7 +18,7 @@ from shrec_scipion.core.reconstruct.views import View
 from shrec_scipion.core.types import Strip, Symmetry, Track
 from shrec_scipion.core.workers import Workers
 
-__all__ = ["Maps", "reconstruct"]
+__all__ = ["Maps", "reconstruct", "section_picture", "support_radius"]
 
 # A diameter read off the mean profile misses the thinnest outer parts, so the map reaches further.
 RADIUS_FACTOR, RADIUS_MARGIN_ANGSTROM = 1.1, 8.0
@@ -52,19 +52,11 @@ def reconstruct(
     workers: Workers,
 ) -> Maps:
     """The maps on a grid of `box_px` voxels of `pixel_angstrom`, which need not be the strips' grid."""
-    views = [View(strip, track) for strip, track in zip(strips, tracks)]
-    views = [view for view in views if view.used.any()]
-    if not views:
-        raise ValueError("A map needs at least one stretch of filament that fits")
-    height_px, strip_pixel = len(strips[0].image), strips[0].pixel_angstrom
-    reach = RADIUS_FACTOR * radius_angstrom + RADIUS_MARGIN_ANGSTROM
-    lines = LayerLines(
-        symmetry,
-        radius_angstrom=min(reach, height_px * strip_pixel / 2, box_px * pixel_angstrom / 2),
-        limit_per_angstrom=0.5 / max(strip_pixel, pixel_angstrom),
-        width_angstrom=height_px * strip_pixel,
-    )
-    fits = [fit_lines(lines, half, workers) for half in _halves(views, box_px * pixel_angstrom)]
+    radius = min(support_radius(strips[0], radius_angstrom), box_px * pixel_angstrom / 2)
+    lines = _lines(strips[0], symmetry, radius, pixel_angstrom)
+    fits = [
+        fit_lines(lines, half, workers) for half in _halves(_views(strips, tracks), box_px * pixel_angstrom)
+    ]
     half1, half2 = (lines.transforms(fit.rings) for fit in fits)
     shells = np.arange(box_px // 2 + 1) / (box_px * pixel_angstrom)
     correlation = shell_correlation(lines, half1, half2, shells)
@@ -73,6 +65,41 @@ def reconstruct(
     volumes = workers.map(lambda each: lines.synthesise(each, box_px, pixel_angstrom), (full, half1, half2))
     resolution = resolution_angstrom(correlation, shells, lines.limit_per_angstrom)
     return Maps(volumes[0], volumes[1], volumes[2], correlation.fsc, shells, resolution)
+
+
+def section_picture(
+    strips: Sequence[Strip],
+    tracks: Sequence[Track],
+    twist_deg_per_angstrom: float,
+    fold: int,
+    radius_angstrom: float,
+    workers: Workers,
+) -> np.ndarray:
+    """A fibril's cross-section, averaged along its twist: a square as high as the strips, on their pixel."""
+    height_px, pixel = len(strips[0].image), strips[0].pixel_angstrom
+    # A rise of one pixel puts every line but the section's beyond Nyquist.
+    smooth = Symmetry(pixel, twist_deg_per_angstrom * pixel, fold)
+    lines = _lines(strips[0], smooth, support_radius(strips[0], radius_angstrom), pixel)
+    rings = fit_lines(lines, _views(strips, tracks), workers).rings
+    return lines.synthesise(lines.transforms(rings), height_px, pixel)[height_px // 2].copy()
+
+
+def support_radius(strip: Strip, radius_angstrom: float) -> float:
+    """How far from the axis, in Å, density is allowed for a filament of this measured radius."""
+    reach = RADIUS_FACTOR * radius_angstrom + RADIUS_MARGIN_ANGSTROM
+    return min(reach, len(strip.image) * strip.pixel_angstrom / 2)
+
+
+def _lines(strip: Strip, symmetry: Symmetry, radius_angstrom: float, pixel_angstrom: float) -> LayerLines:
+    limit = 0.5 / max(strip.pixel_angstrom, pixel_angstrom)
+    return LayerLines(symmetry, radius_angstrom, limit, len(strip.image) * strip.pixel_angstrom)
+
+
+def _views(strips: Sequence[Strip], tracks: Sequence[Track]) -> list[View]:
+    views = [view for view in map(View, strips, tracks) if view.used.sum() > 1]
+    if not views:
+        raise ValueError("A map needs at least one stretch of filament that fits")
+    return views
 
 
 def _halves(views: list[View], box_angstrom: float) -> list[list[View]]:
