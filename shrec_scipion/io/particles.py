@@ -164,7 +164,7 @@ def _split_image_names(rows: Table) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The stacks' names in order; each row's stack; its image's number, or -1 for a name with no '@'."""
     codes: dict[bytes, int] = {}
     stack, number = np.empty(len(rows), np.intp), np.empty(len(rows), np.intp)
-    for row, value in enumerate(map(bytes, rows.columns[IMAGE])):
+    for row, value in enumerate(rows.columns[IMAGE].tolist()):
         digits, at, name = value.partition(b"@")
         if at and digits.isdigit() and len(digits) <= 18 and int(digits) > 0:
             number[row] = int(digits) - 1

@@ -17,7 +17,7 @@ _NO_BREAK_SPACE = "\xa0".encode()
 # RELION puts a bell character before a quote that would otherwise end the value.
 _VALUE = re.compile(rb"""(#.*)|"(.*?)(?<!\a)"(?=\s|$)|'(.*?)(?<!\a)'(?=\s|$)|(\S+)""")
 _NEEDS_QUOTES = re.compile(rb"""^$|^[#"'_]|^data_|^loop_|\s|\xc2\xa0""")
-_SPECIAL_STARTS = list(b"#\"'_\0")
+_IS_SPECIAL_START = np.isin(np.arange(256), list(b"#\"'_\0"))
 
 
 def split_line(line: bytes) -> list[bytes]:
@@ -46,7 +46,7 @@ def split_rows(chunk: bytes, width: int) -> list[np.ndarray]:
     if width == 1 or not 0 < len(starts) == width * len(line_ends) or (ends - starts).max() > LONGEST_VALUE:
         return []
     is_aligned = np.searchsorted(starts, line_ends) == width * np.arange(1, len(line_ends) + 1)
-    if not is_aligned.all() or np.isin(data[starts], _SPECIAL_STARTS).any():
+    if not is_aligned.all() or _IS_SPECIAL_START[data[starts]].any():
         return []
     columns = []
     for start, length in zip(starts.reshape(-1, width).T, (ends - starts).reshape(-1, width).T):
@@ -70,11 +70,11 @@ def _characters(column: np.ndarray) -> np.ndarray:
 
 
 def _quoted(column: np.ndarray) -> np.ndarray:
-    starts, text = column.astype("S5"), column.tobytes()
+    text = column.tobytes()
     is_plain = not (
         any(space in text for space in (b" ", b"\t", _NO_BREAK_SPACE[1:]))
-        or np.isin(_characters(starts)[:, 0], _SPECIAL_STARTS).any()
-        or ((starts == b"data_") | (starts == b"loop_")).any()
+        or _IS_SPECIAL_START[_characters(column)[:, 0]].any()
+        or (b"_" in text and (b"data_" in text or b"loop_" in text))
     )
     if is_plain:
         return column
