@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from shrec_scipion.cli.common import add_output_options, positive_float, positive_int
+from shrec_scipion.cli.printing import print_result
 
 
 def add_commands(commands: Any) -> None:
@@ -31,7 +32,6 @@ def add_commands(commands: Any) -> None:
 def _symmetry(arguments: argparse.Namespace) -> None:
     from threadpoolctl import threadpool_limits
 
-    from shrec_scipion.io.results import REPORT
     from shrec_scipion.stages.symmetry import find_symmetry
 
     # The matrices are small, and more threads only wait for each other.
@@ -44,9 +44,4 @@ def _symmetry(arguments: argparse.Namespace) -> None:
             arguments.diameter,
             arguments.overwrite,
         )
-    print(f"{result.verdict}: {result.reason}")
-    for number, entry in enumerate(result.candidates, 1):
-        print(f"  {number}. {entry.symmetry}" + (" (rise assumed)" if entry.rise_assumed else ""))
-    for note in result.notes:
-        print(note)
-    print(f"Report: {arguments.output / REPORT}")
+    print_result(result, arguments.output)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.symmetry.from_averages import symmetry_from_averages
 from shrec_scipion.core.symmetry.from_map import symmetry_from_map
 from shrec_scipion.core.types import Result
 from shrec_scipion.io import results
@@ -37,7 +38,12 @@ def find_symmetry(
     if cn is not None and cn < 1:
         raise InputError(f"Cn must be 1 or more, not {cn}.")
     with output_folder(out, overwrite, inputs=[path]) as work:
-        search = symmetry_from_map(values, pixel, cn, diameter_angstrom)
+        if is_map:
+            search = symmetry_from_map(values, pixel, cn, diameter_angstrom)
+        else:
+            search = symmetry_from_averages(
+                values.reshape(-1, *values.shape[-2:]), pixel, cn, diameter_angstrom
+            )
         result = Result(
             search.verdict,
             search.reason,
@@ -69,6 +75,6 @@ def _check(path: Path, values: np.ndarray, is_map: bool, pixel: float, diameter:
     widest = sorted(sides)[-2] * pixel
     if diameter is not None and not NARROWEST_PX * pixel <= diameter <= widest:
         raise InputError(
-            f"A diameter of {diameter:g} Å does not fit {path}: it must be from {NARROWEST_PX * pixel:.0f} to "
-            f"{widest:.0f} Å."
+            f"A diameter of {diameter:g} Å does not fit {path}: it must be from "
+            f"{NARROWEST_PX * pixel:.0f} to {widest:.0f} Å."
         )

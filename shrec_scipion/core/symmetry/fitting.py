@@ -80,6 +80,15 @@ def subgroups(symmetry: Symmetry) -> Iterator[Symmetry]:
             yield Symmetry(rise, wrap(twist + turn * 360 / cn, 360 * prime / cn), cn // prime)
 
 
+def supergroups(symmetry: Symmetry) -> Iterator[Symmetry]:
+    """The symmetries with two or three subunits in the place of each."""
+    rise, twist, cn = symmetry.rise_angstrom, symmetry.twist_deg, symmetry.cn
+    for prime in PRIMES[:2]:
+        yield Symmetry(rise, wrap(twist, 360 / cn / prime), cn * prime)
+        for turn in range(prime):
+            yield Symmetry(rise / prime, wrap((twist + turn * 360 / cn) / prime, 360 / cn), cn)
+
+
 def standard_errors(fit: Fit, waves: Waves, length_angstrom: float) -> tuple[float, float]:
     """Of rise (Å) and twist (degrees), from how the explained waves scatter about their lines."""
     symmetry, waves = fit.symmetry, waves[fit.explained]

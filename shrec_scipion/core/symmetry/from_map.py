@@ -82,16 +82,24 @@ def _best_trial(volume: np.ndarray, pixel: float, centre_px: np.ndarray, outer_p
         enough = max(trial.merit for trial in trials) / BETTER_AXIS
         return next(trial for trial in trials if trial.merit >= enough)
 
-    trials = []
-    for axes in likely_axes(volume, centre_px):
+    trials, groups = [], likely_axes(volume, centre_px)
+    for axes in groups:
         trial = better([read(axis) for axis in axes])
         if trial.reading.fits:
             moved = _refined_axis(volume, pixel, trial.axis, trial.wall, trial.reading.fits[0].symmetry)
             trial = trial if same_axis(moved, trial.axis) else better([trial, read(moved)])
         trials.append(trial)
-        if conclude(better(trials).reading).verdict == CONFIDENT:
+        verdict = conclude(better(trials).reading).verdict
+        # A slanted direction, if there is one, comes second. The rest are for when all else has failed.
+        if verdict == CONFIDENT or (
+            verdict != NONE and not any(_slanted(group[0]) for group in groups[len(trials) :])
+        ):
             break
     return better(trials)
+
+
+def _slanted(axis: Axis) -> bool:
+    return bool(np.count_nonzero(axis.direction) > 1)
 
 
 def _refined_axis(volume: np.ndarray, pixel: float, axis: Axis, wall: Wall, symmetry: Symmetry) -> Axis:

@@ -20,8 +20,8 @@ from shrec_scipion.core.symmetry.waves import Waves
 from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Candidate
 
 CANDIDATES_LISTED = 5
-# Weights are in bands of resolution. A helix fills at least a good part of one with its waves.
-LEAST_WEIGHT = 0.5
+# Weights are in bands of resolution. Lighter waves than this, unless they are many, are no helix.
+LEAST_WEIGHT, MANY_WAVES = 0.25, 4
 # Any two waves span some net. To be sure of one takes this many, with this share of the weight, that
 # every denser net would lose. As many waves that only a sparser net explains make it a pseudo-symmetry.
 SUPPORT_COUNT, SUPPORT_SHARE = 3, 0.03
@@ -58,11 +58,20 @@ class Reading:
 
 def conclude(reading: Reading) -> Search:
     """The verdict, its reason and the candidates."""
-    if reading.explained_weight < LEAST_WEIGHT:
+    best = reading.fits[0] if reading.fits else None
+    if reading.explained_weight < LEAST_WEIGHT and not (best and best.explained.sum() >= MANY_WAVES):
         return Search(NONE, "No turn and shift maps this density onto itself, beyond its cylindrical mean.")
     slope, family_weight = strongest_family(reading.waves, reading.length_angstrom)
-    best = reading.fits[0] if reading.fits else None
-    if not best or best.support_count < 2 or best.share * reading.waves.weight.sum() < family_weight:
+    # One stray peak beside a fibril's family would give it a rise.
+    least_support = 2 if 360 * abs(slope) * CROSS_BETA_ANGSTROM <= FASTEST_FIBRIL_DEG else 1
+    off_family = (
+        np.abs(reading.waves.height_per_angstrom - slope * reading.waves.order) * reading.length_angstrom > 1
+    )
+    if (
+        not best
+        or np.sum(best.explained & off_family) < least_support
+        or reading.waves.weight[best.explained].sum() < (1 - SUPPORT_SHARE) * family_weight
+    ):
         return _one_family(reading, slope)
     exact = next((fit for fit in reading.fits[1:] if _is_exact_form(fit, best)), None)
     fits = [best, *([exact] if exact else []), *(fit for fit in reading.fits[1:] if fit is not exact)]
@@ -123,12 +132,12 @@ def _with_seam(search: Search, reading: Reading) -> Search:
     if step is None:
         return search
     steps = round(step.rise_angstrom / net.symmetry.rise_angstrom)
-    reason = f"Two kinds of subunit alternate and meet at a seam, where alone {step} fails."
+    reason = f"Two kinds of subunit alternate and meet at a seam: {step} holds everywhere but there."
     if steps == 1:
         return replace(search, verdict=AMBIGUOUS, reason=reason)
     errors = (steps * net.rise_error_angstrom, steps * net.twist_error_deg)
     candidates = [as_candidate(step, net.evidence, errors, reading.radius_angstrom), *search.candidates]
-    reason = f"{reason[:-1]}; {net.symmetry} holds if the two count as one."
+    reason = f"{reason[:-1]}, and the second candidate holds if the two kinds count as one."
     return replace(search, verdict=AMBIGUOUS, reason=reason, candidates=candidates[:CANDIDATES_LISTED])
 
 
@@ -146,5 +155,5 @@ def _one_family(reading: Reading, slope: float) -> Search:
     single, *pairs = fibril_forms(rate_deg, CROSS_BETA_ANGSTROM)
     forms = pairs if paired else [single]
     candidates = [as_candidate(form, 0.0, (0.0, 0.0), reading.radius_angstrom, True) for form in forms]
-    reason += f"; an amyloid's {CROSS_BETA_ANGSTROM} Å is assumed."
+    reason += f"; the candidates assume an amyloid's {CROSS_BETA_ANGSTROM} Å."
     return Search(AMBIGUOUS, reason, candidates, measurements={"crossover_angstrom": 0.5 / abs(slope)})

@@ -20,7 +20,7 @@ SAME_RISE_SHARE, SAME_TWIST_SHARE = 0.015, 0.004
 SEARCH_STRETCH, SEARCH_SHEAR = 0.03, 0.1
 SEARCH_SIGMAS = 3
 # The spacing of an amyloid's strands, and a twist over it beyond which a helix is hardly an amyloid.
-CROSS_BETA_ANGSTROM, FASTEST_FIBRIL_DEG = 4.75, 6.0
+CROSS_BETA_ANGSTROM, FASTEST_FIBRIL_DEG = 4.75, 3.0
 
 
 def first_maximum(order: Any) -> Any:

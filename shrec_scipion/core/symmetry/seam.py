@@ -10,7 +10,7 @@ import numpy as np
 
 from shrec_scipion.core.geometry import wrap
 from shrec_scipion.core.symmetry.net import layer_lines
-from shrec_scipion.core.symmetry.waves import PADDING, SURROUNDINGS
+from shrec_scipion.core.symmetry.waves import FLOOR_SHARE, PADDING, SURROUNDINGS
 from shrec_scipion.core.types import Symmetry
 
 PLACES, FEWEST_PLACES = 24, 8
@@ -18,6 +18,8 @@ PLACES, FEWEST_PLACES = 24, 8
 # surroundings, since the grid's own ripples can repeat with the helix.
 SEAM_SIGMAS, SEAM_CONTRAST = 5.0, 2.0
 NEIGHBOURING_ORDERS = 5
+# Past the main lobe and the first side lobe of the Hann window.
+CLEAR_CYCLES = 3.0
 # No microtubule has more starts.
 MOST_STEPS = 7
 
@@ -33,7 +35,12 @@ def step_beside_seam(
     cycles = np.rint(height * symmetry.rise_angstrom + order * symmetry.twist_deg / 360).astype(int)
     for parity in (0, 1):
         halves = np.flatnonzero((order % 2 == 1) & (cycles % 2 == parity) & (order // 2 + 1 < power.shape[1]))
-        halves = halves[order[halves] > 1][:PLACES]
+        # The net's own lines, of the orders on either side, must not reach the place.
+        sides = order[halves] // 2 + np.array([[0], [1]])
+        miss = wrap(height[halves] / 2 * symmetry.rise_angstrom + sides * symmetry.twist_deg / 360, 1)
+        length = len(power) * pixel_angstrom / PADDING
+        clear = (np.abs(miss) * length / symmetry.rise_angstrom > CLEAR_CYCLES).all(axis=0)
+        halves = halves[clear & (order[halves] > 1)][:PLACES]
         if len(halves) < FEWEST_PLACES:
             continue
         rows = np.rint(height[halves] / 2 * len(power) * pixel_angstrom).astype(int)
@@ -46,7 +53,7 @@ def step_beside_seam(
 
 def _pair_excess(power: np.ndarray, rows: np.ndarray, orders: np.ndarray) -> np.ndarray:
     """The logarithm of the weaker of orders n and n + 1, over the same along its row or its column."""
-    pairs = np.minimum(power[:, :-1], power[:, 1:]) + np.finfo(np.float32).tiny
+    pairs = np.minimum(power[:, :-1], power[:, 1:]) + FLOOR_SHARE * power[:, 1:].mean()
     rows = rows[:, None] % len(pairs)
     along = (rows + np.arange(-SURROUNDINGS * PADDING, SURROUNDINGS * PADDING + 1)) % len(pairs)
     around = np.clip(orders[:, None] + np.arange(-NEIGHBOURING_ORDERS, NEIGHBOURING_ORDERS + 1), 0, None)

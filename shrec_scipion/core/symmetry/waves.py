@@ -11,8 +11,9 @@ from scipy import fft, ndimage, signal
 PADDING = 4
 # Power under this share of the mean is not believed: interpolation and the window make as much.
 FLOOR_SHARE = 0.02
-# Noise from a single ring, the worst case, passes this multiple of its median in one cell of a thousand.
-PEAK_OVER_MEDIAN = 10.0
+# A peak must stand this many standard deviations of its band above the median, which is a multiple of
+# the median within these bounds. Noise from a single ring, the worst case, seldom passes the higher.
+PEAK_SIGMAS, LEAST_CONTRAST, ENOUGH_CONTRAST = 4.0, 3.0, 12.0
 # The Hann window's highest side lobe has 0.07 % of its peak's power.
 SIDE_LOBE = 0.003
 # A wave's surroundings along Z, in units of one over the length, and a band's width in the same.
@@ -70,15 +71,15 @@ def find_waves(power: np.ndarray, radius_angstrom: float, pixel_angstrom: float,
     height, order = fft.fftfreq(len(power), pixel_angstrom), np.arange(power.shape[1])
     frequency = np.hypot(height[:, None], order / (2 * np.pi * radius_angstrom))
     band = (frequency * length / BAND).astype(int)
-    total, background = _band_levels(power, band)
+    total, background, needed = _band_levels(power, band)
     floor = FLOOR_SHARE * power[:, 1:].mean() + np.finfo(np.float32).tiny
 
-    row, column = np.nonzero(_summits(power) & (power > PEAK_OVER_MEDIAN * floor))
+    row, column = np.nonzero(_summits(power) & (power > ENOUGH_CONTRAST * floor))
     reach = np.arange(-SURROUNDINGS * PADDING, SURROUNDINGS * PADDING + 1)
     around = power[(row[:, None] + reach) % len(power), column[:, None]]
     level = np.maximum(np.median(around, axis=1), background[band[row, column]])
     contrast = power[row, column] / (level + floor + SIDE_LOBE * around.max(axis=1, initial=0))
-    kept = (contrast > PEAK_OVER_MEDIAN) & ((column > 0) | (height[row] > FEWEST_CYCLES / length))
+    kept = (contrast > needed[band[row, column]]) & ((column > 0) | (height[row] > FEWEST_CYCLES / length))
     row, column, contrast = row[kept], column[kept], contrast[kept]
 
     before, top, after = (np.log(power[(row + step) % len(power), column]) for step in (-1, 0, 1))
@@ -111,7 +112,17 @@ def _summits(power: np.ndarray) -> np.ndarray:
     return power == ndimage.maximum_filter1d(power, 2 * PADDING + 1, axis=0, mode="wrap")
 
 
-def _band_levels(power: np.ndarray, band: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each band's sum, smoothed so that a band between two lines does not seem empty, and its median."""
+def _band_levels(power: np.ndarray, band: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each band's sum, its median, and the multiple of that which a peak needs.
+
+    The sum is smoothed, so that a band between two lines does not seem empty.
+    """
+    counts = np.bincount(band.ravel())
     total = ndimage.gaussian_filter1d(np.bincount(band.ravel(), power.ravel()), 1.0)
-    return total, np.nan_to_num(ndimage.median(power, band, np.arange(len(total))))
+    ranked, starts = power.ravel()[np.lexsort((power.ravel(), band.ravel()))], np.cumsum(counts) - counts
+    low, median = (
+        ranked[np.minimum(starts + (share * counts).astype(int), ranked.size - 1)] for share in (0.16, 0.5)
+    )
+    # The cube root of a sum of squares is near normal, and peaks do not reach its lower half.
+    spread = ndimage.gaussian_filter1d(1 - np.cbrt(low / (median + np.finfo(float).tiny)), 1.0)
+    return total, median, np.clip((1 + PEAK_SIGMAS * spread) ** 3, LEAST_CONTRAST, ENOUGH_CONTRAST)
