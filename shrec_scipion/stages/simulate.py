@@ -57,7 +57,10 @@ class Project:
 
     def read_poses(self, star: Path) -> Poses:
         """The poses in a STAR file of these images; `segments` indexes the simulation's."""
-        rows = starfile.read(star, always_dict=True)["particles"]
+        return self.poses_in(starfile.read(star, always_dict=True)["particles"])
+
+    def poses_in(self, rows: pd.DataFrame) -> Poses:
+        """The same, for rows that have been read."""
         rot, tilt, psi = rows[ANGLES].to_numpy(float).T
         origins = rows[ORIGINS].to_numpy(float)
         return Poses(self.indices(rows["rlnImageName"]), rot, tilt, psi, origins, np.ones(len(rows)))
@@ -98,7 +101,7 @@ def write_project(
     truth[ANGLES + ORIGINS] = np.column_stack(
         [poses.rot_deg, poses.tilt_deg, poses.psi_deg, poses.origin_angstrom]
     )
-    _write_star(simulation, truth, project.truth_star)
+    write_rows(simulation, truth, project.truth_star)
 
     if form != "extracted":
         rows = rows.assign(**_class_alignment(simulation))
@@ -107,7 +110,7 @@ def write_project(
         rows = rows.astype({"rlnCoordinateX": int, "rlnCoordinateY": int})
     if form == "bare":
         rows = rows.drop(columns=["rlnMicrographName", "rlnCoordinateX", "rlnCoordinateY"])
-    _write_star(simulation, rows, project.star)
+    write_rows(simulation, rows, project.star)
     return project
 
 
@@ -165,7 +168,8 @@ def _class_alignment(simulation: Simulation) -> dict[str, np.ndarray]:
     return dict(zip([*ANGLES, *ORIGINS, "rlnClassNumber"], values))
 
 
-def _write_star(simulation: Simulation, rows: pd.DataFrame, path: Path) -> None:
+def write_rows(simulation: Simulation, rows: pd.DataFrame, path: Path) -> None:
+    """Write particle rows under the simulation's optics table."""
     experiment, ctf = simulation.experiment, simulation.segments.ctf[0]
     optics = {
         "rlnOpticsGroupName": "opticsGroup1",

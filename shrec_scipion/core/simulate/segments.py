@@ -71,8 +71,13 @@ class _Cut:
     damaged: np.ndarray
 
 
-def simulate(helices: Helix | Sequence[Helix], experiment: Experiment | None = None) -> Simulation:
-    """Segments of a helix, or of a mixture. The same arguments always give the same data."""
+def simulate(
+    helices: Helix | Sequence[Helix], experiment: Experiment | None = None, with_images: bool = True
+) -> Simulation:
+    """Segments of a helix, or of a mixture. The same arguments always give the same data.
+
+    The truth is the same without the images, which are then (n, 0, 0) and cost nothing.
+    """
     kinds = (helices,) if isinstance(helices, Helix) else tuple(helices)
     experiment = experiment or Experiment()
     rng = np.random.default_rng(experiment.seed)
@@ -81,9 +86,10 @@ def simulate(helices: Helix | Sequence[Helix], experiment: Experiment | None = N
     ctfs = _draw_ctfs(micrograph[-1] + 1, experiment, rng)[micrograph]
     gain = experiment.contrast * np.sqrt(experiment.snr) / _signal_sd(kinds[0], experiment)
     # A generator for each filament keeps the others as they are when one gains a fault.
+    generators = (np.random.default_rng([experiment.seed, 1, number]) for number in range(len(plans)))
     cuts = [
-        _cut(kinds, plan, ctfs[number], gain, experiment, np.random.default_rng([experiment.seed, 1, number]))
-        for number, plan in enumerate(plans)
+        _cut(kinds, plan, ctfs[number], gain if with_images else None, experiment, own_rng)
+        for number, (plan, own_rng) in enumerate(zip(plans, generators))
     ]
 
     filament = np.repeat(np.arange(len(cuts)), [len(cut.images) for cut in cuts])
@@ -168,7 +174,7 @@ def _cut(
     helices: Sequence[Helix],
     plan: _Plan,
     ctf: Ctf,
-    gain: float,
+    gain: float | None,
     experiment: Experiment,
     rng: np.random.Generator,
 ) -> _Cut:
@@ -184,16 +190,17 @@ def _cut(
     corner = picks.min(axis=0) - pixel * (box // 2 + np.ceil(MARGIN_ANGSTROM / pixel) + 0.5)
     filament, picks = filament.moved(-corner), picks - corner
     filaments, damaged = _add_faults(filament, picks, plan, length + overhang, experiment, rng)
-    extent = (picks.max(axis=0) + MARGIN_ANGSTROM) / pixel + box / 2 + 1
-    shape = [fft.next_fast_len(int(size) + 1, real=True) for size in extent[::-1]]
-    field = noise(shape, experiment, rng)
-    if plan.kind != ICE:
-        beads = np.concatenate([each.beads(experiment.flattening, rng) for each in filaments])
-        signal = expose(beads, shape, ctf, experiment)
-        field += gain * (signal - np.median(signal))
+    centres, images = np.floor(picks / pixel).astype(int), np.zeros((count, 0, 0), np.float32)
+    if gain is not None:
+        extent = (picks.max(axis=0) + MARGIN_ANGSTROM) / pixel + box / 2 + 1
+        shape = [fft.next_fast_len(int(size) + 1, real=True) for size in extent[::-1]]
+        field = noise(shape, experiment, rng)
+        if plan.kind != ICE:
+            beads = np.concatenate([each.beads(experiment.flattening, rng) for each in filaments])
+            signal = expose(beads, shape, ctf, experiment)
+            field += gain * (signal - np.median(signal))
+        images = np.array([field[y : y + box, x : x + box] for x, y in centres - box // 2], np.float32)
 
-    centres = np.floor(picks / pixel).astype(int)
-    images = np.array([field[y : y + box, x : x + box] for x, y in centres - box // 2], np.float32)
     origins = pixel * centres[:, None] - filaments[0].centres
     ring = np.linalg.norm(origins, axis=-1).argmin(axis=1)
     truth = filaments[0].angles_deg[ring], origins[np.arange(count), ring]
