@@ -18,8 +18,8 @@ LEAST_COHERENCE = 0.5
 # The circle is broken if one of these sectors has less than this share of its due.
 SECTORS, LEAST_FILL = 12, 0.2
 LEAST_AGREEMENT = 0.9
-# Most of the angles must be expected within the search range.
-LEAST_CONFIDENCE = 0.5
+# Most angles must lie within the search range. The estimate counts only noise, so it is given a margin.
+LEAST_CONFIDENCE = 0.7
 
 
 @dataclass(frozen=True)
