@@ -14,6 +14,7 @@ from shrec_scipion.relion.helix import Helix
 
 # Refine3D needs one rank to lead and one for each half set.
 REFINE_LAUNCHER = ("mpirun", "-n", "3", "relion_refine_mpi")
+LINE_LENGTH = 72
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,18 @@ def _after_symmetry(result: Result) -> list[Step]:
 
 
 def _lines(*commands: list[str]) -> str:
-    return "\n".join(shlex.join(words) for words in commands)
+    return "\n".join(_wrapped(words) for words in commands)
+
+
+def _wrapped(words: list[str]) -> str:
+    """The quoted words, continued on a new line before a flag when a line has grown long."""
+    lines = [shlex.quote(words[0])]
+    for word in words[1:]:
+        if word.startswith("--") and len(lines[-1]) > LINE_LENGTH:
+            lines.append(f"    {shlex.quote(word)}")
+        else:
+            lines[-1] += f" {shlex.quote(word)}"
+    return " \\\n".join(lines)
 
 
 def _path_word(path: object) -> str:

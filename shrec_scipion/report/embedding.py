@@ -35,7 +35,11 @@ def draw_embedding(figure: Figure, source: Source, colour: str = "angle") -> Non
     # A fixed shuffle keeps the last filaments from covering the first.
     shown = np.random.default_rng(0).permutation(len(source.plots["embedding"]))[:MOST_POINTS]
     x, y = source.plots["embedding"][shown].T
-    options: dict[str, Any] = {"s": np.clip(12000 / len(shown), 4, 30), "linewidths": 0}
+    options: dict[str, Any] = {
+        "s": np.clip(12000 / len(shown), 4, 30),
+        "linewidths": 0.25,
+        "edgecolors": GREY,
+    }
     if not source.has(name):
         axes.scatter(x, y, color=BLUE, **options)
     elif legend:

@@ -67,8 +67,8 @@ FIGURES = {
     ),
     "slices": Picture(
         "Map",
-        "Protein is bright. A right symmetry gives separate subunits; a wrong one smears them into rings "
-        "or stripes.",
+        "Protein is bright. A map made with the right symmetry has separate subunits; a wrong one smears "
+        "them into rings or stripes.",
         (WIDE_INCHES, 3.4),
         maps.draw_slices,
         lambda source: source.has_map,

@@ -27,11 +27,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CANDIDATES_SHOWN = 4
-MARKS_SHOWN = 40
+MARKS_SHOWN = 30
 # As many labels as fit one above another beside the spectrum.
-LABEL_SLOTS = 30
+LABEL_SLOTS, LABELS_SHOWN = 30, 14
 # Most of a filament's mass, and so its lines' first peak, belongs to about this share of the outer radius.
 WALL_SHARE = 0.8
+# White is at least this multiple of the noise.
+LEAST_WHITE = 2.0
 
 
 def draw_layer_lines(figure: Figure, source: Source, candidate: int | None = None) -> None:
@@ -44,8 +46,7 @@ def draw_layer_lines(figure: Figure, source: Source, candidate: int | None = Non
         _label_lines(spectrum, source, *_mark_lines(spectrum, source, symmetry))
         title = f"Candidate {number}: {symmetry}"
     label(spectrum, "R, across the axis (1/Å)", "Z, along the axis (1/Å)", title)
-    power, height = source.plots["power"], source.plots["power_z_per_angstrom"]
-    side.plot(np.log10(np.maximum(power.mean(axis=1), 1e-3)), height, color=BLUE, lw=1)
+    side.plot(_decades(source).mean(axis=1), source.plots["power_z_per_angstrom"], color=BLUE, lw=1)
     for line in source.plots.get("layer_line_z_per_angstrom", ()):
         side.plot(1, line, "<", color=RED, markersize=5, transform=side.get_yaxis_transform(), clip_on=False)
     side.set(ylim=spectrum.get_ylim(), xticks=[], yticks=[])
@@ -57,28 +58,35 @@ def draw_candidates(figure: Figure, source: Source) -> None:
     candidates = source.result.candidates if source.result else []
     count = min(CANDIDATES_SHOWN, len(candidates))
     height = figure.get_size_inches()[1]
-    cells = panels(figure, 1, count, (0.75, 0.2, 0.45 * height, 0.45), (0.06, 0))
+    cells = panels(figure, 1, count, (0.95, 0.2, 0.37 * height, 0.45), (0.06, 0))
     for index, (axes, entry) in enumerate(zip(cells, candidates)):
         symmetry = entry.symmetry
         if source.has("power"):
             _draw_power_on(axes, source)
-            _mark_lines(axes, source, symmetry)
+            _mark_lines(axes, source, symmetry, MARKS_SHOWN // 2)
+            axes.set_xlim(-0.1 * axes.get_xlim()[1], None)
         else:
-            draw_net_on(axes, source, index + 1)
+            radius = draw_net_on(axes, source, index + 1)
+            # About a square of the wall.
+            half_deg = min(180, np.degrees(axes.get_ylim()[1] / radius), 90)
+            reach = min(axes.get_ylim()[1], np.radians(half_deg) * radius)
+            axes.set(xlim=(-half_deg, half_deg), ylim=(-reach, reach))
         axes.set(xticks=[], yticks=[])
         title = f"{index + 1}: C{symmetry.cn}\n{symmetry.rise_angstrom:.3f} Å, {symmetry.twist_deg:.2f}°"
         label(axes, title=title)
-    (bars,) = panels(figure, margins_inches=(0.75, 0.2, 0.5, 0.62 * height))
-    evidence = np.array([entry.evidence for entry in candidates])
-    number = np.arange(1, len(evidence) + 1)
+    (bars,) = panels(figure, margins_inches=(0.95, 0.2, 0.45, 0.69 * height))
+    behind = np.array([entry.evidence - candidates[0].evidence for entry in candidates])
+    number = np.arange(1, len(behind) + 1)
+    bars.bar(number, behind, width=0.5, color=PALE)
+    bars.axhline(0, color=GREY, lw=0.8)
+    bars.plot(number, behind, "o", color=GREY)
     chosen = source.candidate(None)[0]
-    bars.bar(number, evidence, width=0.6, color=[BLUE if index == chosen else PALE for index in number])
-    for index, gap in zip(number[1:], evidence[1:] - evidence[0]):
-        words = f"{gap:+,.0f}" if abs(gap) >= 100 else f"{gap:+.2g}"
-        bars.text(index, max(evidence[index - 1], 0), words, ha="center", va="bottom", size=FONT_SIZE - 1)
-    bars.set(xticks=number, xlim=(0.4, max(len(number), CANDIDATES_SHOWN) + 0.6))
+    bars.plot(chosen, behind[chosen - 1], "o", color=BLUE, markersize=8)
+    bars.set(xticks=number, xlim=(0.5, len(number) + 0.5))
+    bars.use_sticky_edges = False
+    bars.margins(y=0.15)
     bars.locator_params(axis="y", nbins=3)
-    label(bars, "Candidate, with its distance from the first", "Evidence")
+    label(bars, "Candidate", "Evidence, less\nthe first's")
 
 
 def draw_scan(figure: Figure, source: Source) -> None:
@@ -98,29 +106,34 @@ def draw_scan(figure: Figure, source: Source) -> None:
     label(axes, "Turn (°)", "Shift along the axis (Å)")
 
 
+def _decades(source: Source) -> np.ndarray:
+    """The logarithm of the power over the noise, cut off a little below the noise."""
+    return np.log10(np.maximum(source.plots["power"], 0.8))
+
+
 def _draw_power_on(axes: Any, source: Source) -> None:
     across, height = source.plots["power_r_per_angstrom"], source.plots["power_z_per_angstrom"]
-    values = np.log(np.maximum(source.plots["power"], 1e-3))
+    values = _decades(source)
     # The equator would take the whole scale, and noise alone must not be stretched to look like lines.
-    beyond = values[len(values) // 40 :]
-    low = np.median(beyond)
-    high = max(np.percentile(beyond, 99.8), low + 8 * (low - np.percentile(beyond, 16)), low + 1e-3)
+    high = max(np.percentile(values[len(values) // 40 :], 99.7), np.log10(LEAST_WHITE))
     half_r, half_z = (across[1] - across[0]) / 2, (height[1] - height[0]) / 2
     extent = (across[0] - half_r, across[-1] + half_r, height[0] - half_z, height[-1] + half_z)
-    shades = np.sqrt(np.clip((values - low) / (high - low), 0, 1) + 0.02)
-    axes.imshow(shades, origin="lower", aspect="auto", cmap="gray", vmin=0.14, vmax=1, extent=extent)
+    shades = np.clip(values / high + 0.05, 0, 1) ** 0.7
+    axes.imshow(shades, origin="lower", aspect="auto", cmap="gray", vmin=0, vmax=1, extent=extent)
     axes.set(xlim=extent[:2], ylim=extent[2:])
     axes.xaxis.set_major_formatter(frequency_label)
     axes.yaxis.set_major_formatter(frequency_label)
 
 
-def _mark_lines(axes: Any, source: Source, symmetry: Symmetry) -> tuple[Any, Any, Any]:
+def _mark_lines(
+    axes: Any, source: Source, symmetry: Symmetry, most: int = MARKS_SHOWN
+) -> tuple[Any, Any, Any]:
     """Ring where each line should first peak, on the right half only. Gives the rings' orders, R and Z."""
     right, top = axes.get_xlim()[1], axes.get_ylim()[1]
     radius = WALL_SHARE * (source.measured("diameter_angstrom") or 100.0) / 2
     order, height = layer_lines(symmetry, radius, float(np.hypot(right, top)))
     across = first_maximum(order) / (2 * np.pi * radius)
-    shown = np.flatnonzero((across < right) & (height < top))[:MARKS_SHOWN]
+    shown = np.flatnonzero((across < right) & (height < top))[:most]
     axes.plot(across[shown], height[shown], "o", mfc="none", mec=ORANGE, mew=1.0, markersize=8)
     return order[shown], across[shown], height[shown]
 
@@ -135,7 +148,7 @@ def _label_lines(axes: Any, source: Source, order: Any, across: Any, height: Any
         plots["power"][row, max(column - 1, 0) : column + 2].mean() for row, column in zip(rows, columns)
     ]
     taken: list[float] = []
-    for index in np.argsort(strength, kind="stable")[::-1]:
+    for index in np.argsort(strength, kind="stable")[::-1][:LABELS_SHOWN]:
         z = height[index]
         if any(abs(z - other) < top / LABEL_SLOTS for other in taken):
             continue

@@ -14,6 +14,7 @@ from shrec_scipion.report.source import Source
 from shrec_scipion.report.style import (
     BLUE,
     GREY,
+    INK,
     ORANGE,
     RED,
     frequency_label,
@@ -64,7 +65,7 @@ def draw_net_on(axes: Any, source: Source, number: int) -> float:
         radius = (source.measured("diameter_angstrom") or 100.0) / 2
         half_length, start = max(radius, 2.5 * symmetry.rise_angstrom), (0.0, 0.0)
     azimuth, height = net_points(symmetry, 2 * half_length)
-    axes.plot(wrap(azimuth + start[0]), height + start[1], "o", color=ORANGE, markersize=3.5, mew=0)
+    axes.plot(wrap(azimuth + start[0]), height + start[1], "o", color=ORANGE, markersize=5, mec=INK, mew=0.6)
     step = np.array([symmetry.twist_deg, symmetry.rise_angstrom])
     arrow = {"arrowstyle": "->", "color": RED, "lw": 1.6, "shrinkA": 0, "shrinkB": 0}
     tail = np.array([wrap(start[0] + step[0] / 2) - step[0] / 2, start[1]])
@@ -104,5 +105,6 @@ def draw_fsc(figure: Figure, source: Source) -> None:
         axes.axvline(1 / resolution, color=RED, lw=1)
     axes.set(xlim=(0, 1.01 * frequency[-1]), ylim=(min(-0.1, np.nanmin(fsc)), 1.03))
     axes.xaxis.set_major_formatter(frequency_label)
-    title = f"{resolution:.1f} Å at {FSC_THRESHOLD}" if resolution else ""
+    limit = "or better: the curve ends above" if fsc[-1] > FSC_THRESHOLD else "at"
+    title = f"{resolution:.1f} Å {limit} {FSC_THRESHOLD}" if resolution else ""
     label(axes, "Frequency (1/Å)", "Fourier shell correlation", title)

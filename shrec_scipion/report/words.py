@@ -19,7 +19,8 @@ FACTS = {
     "images": ("Images", "{:,.0f}"),
     "diameter_angstrom": ("Diameter", "{:.0f} Å"),
     "crossover_angstrom": ("Crossover", "{:.0f} Å"),
-    "self_correlation": ("Match with itself", "{:.2f}"),
+    "pitch_angstrom": ("Pitch", "{:.1f} Å"),
+    "explained_share": ("Detail explained", "{:.0%}"),
     "resolution_angstrom": ("Resolution", "{:.1f} Å"),
     "pixel_angstrom": ("Pixel", "{:.4g} Å"),
 }
@@ -30,8 +31,8 @@ PROCEDURES = {
     "by comparing Fourier-Bessel models, and the poses were taken from the phases of the lines.",
     "fibril": "The segments of each filament were stitched and straightened, and one twisting cross-section "
     "was fitted to all filaments.",
-    "map": "The map was resampled in cylindrical coordinates and correlated with itself over all turns "
-    "about its axis and shifts along it.",
+    "map": "It was resampled in cylindrical coordinates, and the symmetry was taken from the Bessel orders and "
+    "heights of the peaks in its transform.",
     "averages": "The images were turned upright, and their layer lines were indexed by comparing "
     "Fourier-Bessel models that allow for tilt.",
 }
@@ -161,7 +162,12 @@ def _finding(result: Result) -> str:
         return headline(result) + "."
     entry = result.candidates[result.chosen]
     twist = with_error(entry.symmetry.twist_deg, entry.twist_error_deg)
-    text = f"C{entry.symmetry.cn}, with a rise in Å of {_rise(entry)} and a twist of {twist}°"
+    rise = (
+        f"an assumed rise of {entry.symmetry.rise_angstrom:.2f}"
+        if entry.rise_assumed
+        else f"a rise of {_rise(entry)}"
+    )
+    text = f"C{entry.symmetry.cn}, with {rise} Å and a twist of {twist}°"
     if result.chosen:
         return f"The candidate ranked {result.chosen + 1} was chosen: {text}."
     if result.verdict == CONFIDENT:

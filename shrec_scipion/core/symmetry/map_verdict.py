@@ -20,6 +20,8 @@ from shrec_scipion.core.symmetry.waves import Waves
 from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Candidate
 
 CANDIDATES_LISTED = 5
+# A rival with less than this share of the best score would only be clutter.
+WORTH_LISTING = 0.6
 # Weights are in bands of resolution. Lighter waves than this, unless they are many, are no helix.
 LEAST_WEIGHT, MANY_WAVES = 0.25, 4
 # Any two waves span some net. To be sure of one takes this many, with this share of the weight, that
@@ -74,10 +76,13 @@ def conclude(reading: Reading) -> Search:
     ):
         return _one_family(reading, slope)
     exact = next((fit for fit in reading.fits[1:] if _is_exact_form(fit, best)), None)
-    fits = [best, *([exact] if exact else []), *(fit for fit in reading.fits[1:] if fit is not exact)]
+    rivals = [fit for fit in reading.fits[1:] if fit is not exact and fit.score > WORTH_LISTING * best.score]
+    fits = [best, *([exact] if exact else []), *rivals]
     candidates = [reading.candidate(fit) for fit in fits[:CANDIDATES_LISTED]]
     search = Search(
-        *_verdict(fits, exact, reading.waves), candidates, measurements={"explained_share": best.share}
+        *_verdict(reading.fits, exact, reading.waves),
+        candidates,
+        measurements={"explained_share": best.share},
     )
     return _with_seam(search, reading)
 
