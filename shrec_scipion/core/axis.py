@@ -24,6 +24,7 @@ LARGEST_OFFSET = 0.22
 TYPICAL_SLOPE = 0.04
 # A filament with this share of its profile's power off the mean profile is of another kind.
 FOREIGN_SHARE = 0.4
+PROFILE_SIGMA = 4.5
 
 
 @dataclass(frozen=True)
@@ -153,3 +154,10 @@ def common_template(filaments: Sequence[Blocks]) -> Template:
         offsets = [follow(blocks, template, blocks.along_angstrom, resolution) for blocks in filaments]
         template = Template.of(filaments, offsets)
     return template
+
+
+def shows_a_filament(filaments: Sequence[Blocks]) -> bool:
+    """Whether the mean profile stands out before any alignment, which would find one in pure noise too."""
+    template = Template.of(filaments, [np.zeros(len(blocks.fill)) for blocks in filaments])
+    chi_squared = 2 * template.equator**2 * template.weight / template.variance
+    return bool(chi_squared.max() > PROFILE_SIGMA**2)

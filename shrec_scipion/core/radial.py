@@ -29,6 +29,11 @@ class RadialDensity:
     misfit: float
 
     @property
+    def implausibility(self) -> float:
+        """Under the wrong contrast, a filament fits badly, or as a hole in a mass that fills the box."""
+        return self.misfit + float(self.density[-len(self.density) // 8 :].mean())
+
+    @property
     def radius_angstrom(self) -> float:
         """The outer radius."""
         dense = self.radii_angstrom[self.density >= SOLID_LEVEL]

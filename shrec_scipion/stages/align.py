@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Iterable
+from typing import TYPE_CHECKING, Iterable
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from shrec_scipion.core.ctf import Ctf
 from shrec_scipion.core.curves import Path, path_near
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.geometry import axis_frame, psi_of_direction
-from shrec_scipion.core.radial import radial_density
+from shrec_scipion.core.radial import RadialDensity, radial_density
 from shrec_scipion.core.tiles import (
     TILE_REACH,
     WORKING_PIXEL_ANGSTROM,
@@ -197,25 +197,21 @@ class Straightener:
         ]
         if not sample:
             raise InputError("The images are blank: there is no filament to measure.")
-        self._template = axis.common_template(sample)
-        frequencies = sample[0].frequencies
+        self._template, frequencies = axis.common_template(sample), sample[0].frequencies
 
-        def density(template: axis.Template, sign: int) -> Any:
+        def density(template: axis.Template, sign: int) -> RadialDensity:
             weight = template.weight / template.variance
             return radial_density(sign * template.equator, weight, frequencies, 0.48 * self._span)
 
-        # Dark protein fits only as a hole in a bright surround, which then reaches the edge of the box.
-        self._contrast = min(
-            (1, -1),
-            key=lambda sign: (lambda d: d.misfit + d.density[-len(d.density) // 8 :].mean())(
-                density(self._template, sign)
-            ),
-        )
+        self._contrast = 1
+        if axis.shows_a_filament(sample):
+            self._contrast = min((1, -1), key=lambda sign: density(self._template, sign).implausibility)
+            measured = 2 * density(self._template, self._contrast).radius_angstrom
+        else:
+            measured = stated_diameter or self._span / 2
+            self.notes.append("No filament stands out in the mean profile, so the diameter was not measured.")
         if self._contrast < 0:
-            self.notes.append(
-                "The filaments are dark on a light ground; the contrast was inverted for the map."
-            )
-        measured = 2 * density(self._template, self._contrast).radius_angstrom
+            self.notes.append("The filaments are dark on a light ground. The map has protein positive.")
         self.diameter_angstrom = stated_diameter or measured
         if max(measured / self.diameter_angstrom, self.diameter_angstrom / measured) > DIAMETER_DOUBT:
             self.notes.append(

@@ -1,0 +1,97 @@
+"""Data that is not clean: one small case of each of the simulator's faults."""
+
+import numpy as np
+import pytest
+
+from shrec_scipion.core.simulate import discrete_helix, same_symmetry
+from shrec_scipion.core.types import Symmetry
+from shrec_scipion.io.maps import read_map
+from shrec_scipion.io.star import read_star
+from shrec_scipion.stages import pose as posing
+from shrec_scipion.stages.options import Options
+from shrec_scipion.stages.run import run
+
+TUBE = discrete_helix(Symmetry(5.0, 55.6, 1), 20, 55, seed=1)
+SAME_WIDTH = discrete_helix(Symmetry(19.0, 41.0, 3), 20, 55, seed=2)
+WIDER = discrete_helix(Symmetry(7.3, 67.0, 2), 45, 80, seed=3)
+ONE_THREAD = Options(threads=1)
+
+
+def segments_in(project, star):
+    return project.indices(read_star(star)["particles"].text("rlnImageName"))
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"tilt_spread_deg": 9.0, "bend_radius_angstrom": 1e4, "pick_error_angstrom": 15.0},
+        {"neighbour_share": 0.5, "noise_colour": 8.0},
+        {"flattening": 0.03},
+        {"rise_spread": 0.01, "twist_wander_deg": 8.0},
+        {"filaments": 60, "segments_per_filament": 3},
+    ],
+    ids=lambda fault: "+".join(fault),
+)
+def test_symmetry_and_poses_survive(make_project, fault, tmp_path):
+    project = make_project(TUBE, seed=11, **fault)
+    result = run(project.star, tmp_path, ONE_THREAD)
+    assert same_symmetry(result.symmetry, project.symmetry)
+    assert not result.kinds
+    score = project.score(tmp_path / "particles.star")
+    assert score.covered >= 0.9
+    assert score.polarity >= 0.95
+    assert score.lattice_angstrom < 1.5
+
+
+def test_dark_filaments_give_a_bright_map(make_project, tmp_path):
+    project = make_project(TUBE, contrast=-1, seed=12)
+    result = run(project.star, tmp_path, ONE_THREAD)
+    assert same_symmetry(result.symmetry, project.symmetry)
+    assert any("dark" in note for note in result.notes)
+    found, true = (read_map(path)[0].mean(axis=0) for path in (tmp_path / "map.mrc", project.truth_map))
+    assert np.corrcoef(found.ravel(), true.ravel())[0, 1] > 0.8
+
+
+def test_ice_crossings_and_breaks_are_left_out_and_counted(make_project, tmp_path, monkeypatch):
+    # So that most filaments take the way of those that come after the map's, in a large set.
+    monkeypatch.setattr(posing, "MAP_ANGSTROM", 8000.0)
+    project = make_project(TUBE, filaments=20, ice_share=0.3, crossing_share=0.2, break_share=0.2, seed=13)
+    result, simulation = run(project.star, tmp_path, ONE_THREAD), project.simulation
+    assert same_symmetry(result.symmetry, project.symmetry)
+    assert result.measurements["segments_in_map"] < result.measurements["segments_posed"]
+    dropped = np.zeros(len(simulation.kind), bool)
+    dropped[segments_in(project, tmp_path / "dropped.star")] = True
+    assert (
+        sum(result.dropped.values()) == dropped.sum() == len(dropped) - result.measurements["segments_posed"]
+    )
+    assert dropped[simulation.kind < 0].all()
+    assert dropped[(simulation.kind >= 0) & simulation.damaged].mean() > 0.5
+    assert dropped[(simulation.kind >= 0) & ~simulation.damaged].mean() < 0.1
+    assert project.score(tmp_path / "particles.star").lattice_angstrom < 1
+
+
+@pytest.mark.parametrize(("other", "kind"), [(SAME_WIDTH, 1), (WIDER, 2)], ids=["same width", "wider"])
+def test_a_mixture_is_sorted(make_project, other, kind, tmp_path):
+    project = make_project((TUBE, other), filaments=20, kind_shares=(0.7, 0.3), seed=14)
+    result = run(project.star, tmp_path, Options(threads=1, kind=kind))
+    assert [found.filaments for found in result.kinds] == [14, 6]
+    for found, true in zip(result.kinds, (TUBE, other)):
+        assert same_symmetry(found.symmetry, true.symmetry)
+    assert result.symmetry == result.kinds[kind - 1].symmetry
+    posed = project.simulation.kind[segments_in(project, tmp_path / "particles.star")]
+    assert (posed == kind - 1).all()
+    assert len(posed) >= 0.95 * (project.simulation.kind == kind - 1).sum()
+
+
+@pytest.mark.parametrize("snr", [0.05, 0.012])
+def test_a_falling_dose_is_never_confident_and_wrong(make_project, snr, tmp_path):
+    project = make_project(TUBE, snr=snr, seed=15)
+    result = run(project.star, tmp_path, ONE_THREAD)
+    assert result.verdict != "confident" or same_symmetry(result.symmetry, project.symmetry)
+
+
+def test_one_filament_is_solved_but_cannot_be_confident(make_project, tmp_path):
+    project = make_project(TUBE, filaments=1, segments_per_filament=80, seed=16)
+    result = run(project.star, tmp_path, ONE_THREAD)
+    assert result.verdict == "ambiguous"
+    assert any(same_symmetry(candidate.symmetry, project.symmetry) for candidate in result.candidates)
