@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import mrcfile
 import numpy as np
 import pytest
+import starfile
 from scipy import fft
 
 from shrec_scipion.core.ctf import Ctf
@@ -145,14 +146,25 @@ def survey(layout=LAYOUT, centre=np.floor, seed=0):
     return Survey(optics, columns, stacks, np.array(filament), np.array(centres))
 
 
+def from_project(project):
+    """A copy of a simulated project that can be changed."""
+    tables = {name: frame.to_dict("list") for name, frame in starfile.read(project.star).items()}
+    names = dict.fromkeys(name[7:] for name in tables["particles"]["rlnImageName"])
+    stacks = {name: mrcfile.read(project.folder / name) for name in names}
+    segments = project.simulation.segments
+    truth = segments.filament, segments.position_angstrom
+    return Survey(tables["optics"], tables["particles"], stacks, *truth, segments.pixel_angstrom)
+
+
 def as_relion_30(data):
     """No optics table, and lengths in pixels."""
     optics, data.optics = data.optics, {}
+    pixel = optics["rlnImagePixelSize"][0]
     for label in ("rlnVoltage", "rlnSphericalAberration", "rlnAmplitudeContrast"):
         data.set(label, optics[label][0])
-    data.set("rlnMagnification", 10000.0).set("rlnDetectorPixelSize", PIXEL)
+    data.set("rlnMagnification", 10000.0).set("rlnDetectorPixelSize", pixel)
     for label in ("rlnOriginX", "rlnOriginY", "rlnHelicalTrackLength"):
-        data.set(label, np.array(data.rows.pop(label + "Angst")) / PIXEL)
+        data.set(label, np.array(data.rows.pop(label + "Angst")) / pixel)
     return data.without("rlnOpticsGroup")
 
 
