@@ -62,6 +62,8 @@ def read_ctf(table: ParticleTable, rows: np.ndarray, notes: list[str]) -> Ctf:
         raise InputError(
             f"{table.path}: no defocus is above {np.abs(defocus_u).max():g}. Give it in Å, not µm."
         )
+    if np.median(defocus_u) < 0:
+        raise InputError(f"{table.path}: most values of {DEFOCUS} are negative. Underfocus must be positive.")
     voltage = _column(table, rows, "rlnVoltage", "voltage")
     if np.isnan(voltage).any():
         raise InputError(f"{table.path} gives a defocus but no rlnVoltage, so the CTF is unknown.")

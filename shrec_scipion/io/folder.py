@@ -27,6 +27,7 @@ RESULT_FILES = (
     results.PLOTS,
     results.REPORT,
     "model.npz",
+    "spectral.npz",
 )
 
 

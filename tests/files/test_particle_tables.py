@@ -278,6 +278,7 @@ REFUSED = {
     "no pixel size anywhere": (no_pixel_anywhere, "no pixel size"),
     "pixel in metres": (lambda data: data.set("rlnImagePixelSize", "3e-10"), "pixel size"),
     "defocus in µm": (lambda data: data.set("rlnDefocusU", 1.25), "not µm"),
+    "defocus of the other sign": (lambda data: data.set("rlnDefocusU", -9000.0), "negative"),
     "voltage in volts": (lambda data: data.set("rlnVoltage", 300000), "voltage"),
     "no voltage": (lambda data: data.without("rlnVoltage"), "rlnVoltage"),
     "contrast in percent": (lambda data: data.set("rlnAmplitudeContrast", 10), "amplitude contrast"),
