@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from shrec_scipion.core.ctf import Ctf
-from shrec_scipion.core.curves import smooth_curve
+from shrec_scipion.core.curves import best_chain, smooth_curve
 
 BLOCK_ANGSTROM = 100.0
 # The resolution of each round of matching. The first must bridge the error of the picks.
@@ -22,8 +22,8 @@ ROUNDS_ANGSTROM = (50.0, 30.0, 15.0, 10.0)
 LARGEST_OFFSET = 0.22
 # The typical angle between the picks and the axis, in radians.
 TYPICAL_SLOPE = 0.04
-# A filament with this share of its profile's power off the mean profile is of another kind.
-FOREIGN_SHARE = 0.4
+# Another width needs this many filaments, which its profile fits better by this factor.
+MOST_WIDTHS, FEWEST_FILAMENTS, CLEARLY_BETTER = 3, 3, 1.25
 PROFILE_SIGMA = 4.5
 
 
@@ -96,26 +96,19 @@ class Template:
 def _likeliest_course(blocks: Blocks, matched: np.ndarray) -> np.ndarray:
     """The offsets of the best chain of matches from end to end, by dynamic programming."""
     trials = blocks.trial_offsets()
-    scores = (matched @ np.exp(2j * np.pi * np.outer(blocks.frequencies, trials))).real
+    phase = (2 * np.pi * np.outer(blocks.frequencies, trials)).astype(np.float32)
+    scores = matched.real @ np.cos(phase) - matched.imag @ np.sin(phase)
     # Model error bounds what one block can prove, so that a crossing cannot pull the course away.
     scores /= max(1.0, np.median(scores.max(axis=1)) / 20)
     scores -= 2 * (trials / max(trials[-1], 1)) ** 2
     jumps = 0.5 * ((trials[:, None] - trials) / TYPICAL_SLOPE) ** 2
-    total, origins = scores[0], []
-    for score, distance in zip(scores[1:], np.diff(blocks.along_angstrom)):
-        options = total - jumps / distance**2
-        origins.append(options.argmax(axis=1))
-        total = score + options.max(axis=1)
-    course = [int(total.argmax())]
-    for origin in reversed(origins):
-        course.append(origin[course[-1]])
-    return trials[course[::-1]]
+    return trials[best_chain(scores, (jumps / distance**2 for distance in np.diff(blocks.along_angstrom)))]
 
 
-def follow(
-    blocks: Blocks, template: Template, wanted_angstrom: np.ndarray, resolution_angstrom: float = 0.0
-) -> np.ndarray:
-    """The axis' offset, in Å, at the wanted distances along the filament."""
+def match(
+    blocks: Blocks, template: Template, resolution_angstrom: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The axis' offset in each block, in Å, and its variance."""
     model = template.equator * blocks.transfer * (blocks.frequencies * resolution_angstrom < 1)
     gain = 2 * blocks.fill[:, None] * model / template.variance
     turn = 2 * np.pi * blocks.frequencies
@@ -124,36 +117,73 @@ def follow(
     for _ in range(3):
         slope = -(blocks.centred(offsets).imag * gain * turn).sum(axis=1)
         offsets = offsets + np.clip(slope / information, -ROUNDS_ANGSTROM[-1] / 4, ROUNDS_ANGSTROM[-1] / 4)
-    return smooth_curve(blocks.along_angstrom, offsets, 1 / information, wanted_angstrom)
+    return offsets, 1 / information
 
 
-def own_template(blocks: Blocks, template: Template) -> Template | None:
-    """The filament's own symmetric profile, if that is clearly not the common one."""
-    course = follow(blocks, template, blocks.along_angstrom)
-    length = blocks.fill.sum()
-    mean = blocks.fill @ blocks.centred(course) / length
-    precision = length / template.variance
-    trials = blocks.trial_offsets()
-    trials = np.linspace(trials[0], trials[-1], 4 * len(trials))
-    symmetric = (mean * np.exp(2j * np.pi * np.outer(trials, blocks.frequencies))).real
-    own = symmetric[np.argmax(symmetric**2 @ precision)]
+def _score(blocks: Blocks, template: Template, offsets: np.ndarray) -> float:
+    """Nats for the template, at its best contrast, against no filament at all."""
     model = template.equator * blocks.transfer
-    shared = max((mean.real * model) @ precision, 0) ** 2 / max(model**2 @ precision, 1e-30)
-    # Noise alone gives each frequency a half; a profile must be far above that to stand by itself.
-    power = own**2 @ precision - len(own) / 2
-    if power - shared < max(FOREIGN_SHARE * power, 2 * len(own)):
-        return None
-    weight = length * blocks.transfer**2
-    return replace(template, equator=own * blocks.transfer / (blocks.transfer**2 + 1e-3), weight=weight)
+    overlap = blocks.fill @ blocks.centred(offsets).real @ (model / template.variance)
+    return max(overlap, 0) ** 2 / (blocks.fill.sum() * (model**2 / template.variance).sum() + 1e-30)
 
 
-def common_template(filaments: Sequence[Blocks]) -> Template:
+def follow(blocks: Blocks, templates: Sequence[Template], wanted_angstrom: np.ndarray) -> np.ndarray:
+    """The axis' offset, in Å, at the wanted distances along the filament, by the template that fits best."""
+    matches = [match(blocks, template) for template in templates]
+    best = np.argmax([_score(blocks, template, found[0]) for template, found in zip(templates, matches)])
+    return smooth_curve(blocks.along_angstrom, *matches[best], wanted_angstrom)
+
+
+def _common_template(filaments: Sequence[Blocks]) -> Template:
     """The profile that most filaments share, found by aligning them to their mean again and again."""
     template = Template.of(filaments, [np.zeros(len(blocks.fill)) for blocks in filaments])
     for resolution in ROUNDS_ANGSTROM:
-        offsets = [follow(blocks, template, blocks.along_angstrom, resolution) for blocks in filaments]
+        matches = [match(blocks, template, resolution) for blocks in filaments]
+        offsets = [offsets for offsets, _ in matches]
+        if resolution == ROUNDS_ANGSTROM[-1]:
+            # Blocks aligned one by one are aligned to their own noise too, which would sharpen the mean.
+            offsets = [
+                smooth_curve(b.along_angstrom, *m, b.along_angstrom) for b, m in zip(filaments, matches)
+            ]
         template = Template.of(filaments, offsets)
     return template
+
+
+def find_templates(filaments: Sequence[Blocks]) -> list[Template]:
+    """One profile for each width of filament, the commonest first.
+
+    A filament of another width locks one wall onto the common profile. So it lies far from its picks or fits
+    poorly, and such filaments seed the next profile.
+    """
+    templates = [_common_template(filaments)]
+    variance, count = templates[0].variance, len(filaments)
+
+    def fitted(members: np.ndarray) -> Template:
+        return replace(_common_template([filaments[index] for index in members]), variance=variance)
+
+    def scored(template: Template) -> tuple[np.ndarray, np.ndarray]:
+        offsets = [match(blocks, template)[0] for blocks in filaments]
+        scores = [_score(blocks, template, offset) for blocks, offset in zip(filaments, offsets)]
+        return np.array(scores), np.array([abs(offset.mean()) for offset in offsets])
+
+    best, distance = scored(templates[0])
+    scores, lengths = [best], np.array([blocks.fill.sum() for blocks in filaments])
+    while len(templates) < MOST_WIDTHS and count >= 4 * FEWEST_FILAMENTS:
+        seeds = (np.argsort(oddness)[: count // 5] for oddness in (-distance, best / lengths))
+        score = max((scored(fitted(seed))[0] for seed in seeds), key=lambda s: np.maximum(s, best).sum())
+        # Even in ice, a profile gains about a nat a frequency on the filaments that it was made from.
+        members = np.flatnonzero(score > np.maximum(CLEARLY_BETTER * best, len(variance) / 2))
+        if len(members) < FEWEST_FILAMENTS or (score - best)[members].sum() < 3 * len(variance):
+            break
+        kind = np.argmax(scores, axis=0)
+        kind[members] = len(templates)
+        groups = [np.flatnonzero(kind == number) for number in np.argsort(-np.bincount(kind), kind="stable")]
+        if min(len(group) for group in groups) < FEWEST_FILAMENTS:
+            break
+        templates = [fitted(group) for group in groups]
+        scores, distances = (list(each) for each in zip(*map(scored, templates)))
+        best, distance = np.max(scores, axis=0), np.choose(np.argmax(scores, axis=0), distances)
+    return templates
 
 
 def shows_a_filament(filaments: Sequence[Blocks]) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Iterable
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -54,6 +55,19 @@ def smooth_curve(x: np.ndarray, y: np.ndarray, variance: np.ndarray, wanted_x: n
         if cost < best_cost:
             best_cost, best = cost, basis[len(x) :] @ coefficients
     return best
+
+
+def best_chain(scores: np.ndarray, jumps: Iterable[np.ndarray]) -> np.ndarray:
+    """Viterbi's (k,) states with the highest sum of (k, s) scores, less an (s, s) cost at each step."""
+    total, origins = scores[0], []
+    for score, jump in zip(scores[1:], jumps):
+        options = total - jump
+        origins.append(options.argmax(axis=1))
+        total = score + options.max(axis=1)
+    chain = [int(total.argmax())]
+    for origin in reversed(origins):
+        chain.append(origin[chain[-1]])
+    return np.array(chain[::-1])
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from shrec_scipion.core.curves import Path
 WORKING_PIXEL_ANGSTROM = 2.0
 # As shares of the box. Far from a segment's centre the CTF has moved signal out of the box.
 TILE_SPACING, TILE_REACH = 0.5, 0.35
-# Cubic splines on a grid this much finer lose under 2 % at Nyquist.
-OVERSAMPLING = 1.5
+# Linear interpolation on a grid this much finer, with its blur undone, misplaces 1 % of the power at Nyquist.
+OVERSAMPLING = 2
 SEAM_PX = 6
 # The band in which a filament's equator stands out most, in 1/Å.
 EQUATOR_BAND = (1 / 150, 1 / 15)
@@ -50,11 +50,21 @@ def axis_direction(image: np.ndarray, pixel_angstrom: float) -> np.ndarray:
     return np.array([np.cos(best), np.sin(best)])
 
 
+def _interpolate(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Bilinear values, and 0 outside the image. In single precision it is thrice as fast as SciPy's."""
+    size, flat, left, top = len(image), image.ravel(), np.floor(x), np.floor(y)
+    inside = (np.minimum(left, top) >= 0) & (np.maximum(left, top) < size - 1)
+    corner = ((top * size + left) * inside).astype(np.intp)
+    a, b, c, d = (flat[offset:].take(corner) for offset in (0, 1, size, size + 1))
+    upper, lower = a + (b - a) * (x - left), c + (d - c) * (x - left)
+    return (upper + (lower - upper) * (y - top)) * inside
+
+
 @dataclass(frozen=True)
 class Tiles:
-    """Phase-flipped images, as (k, size, size) cubic spline coefficients, and their (k, 2) centres in Å."""
+    """Phase-flipped images, (k, size, size), sharpened for linear interpolation, and their (k, 2) centres in Å."""
 
-    coefficients: np.ndarray
+    images: np.ndarray
     pixel_angstrom: float
     centres: np.ndarray
 
@@ -65,7 +75,7 @@ class Tiles:
         """Crop (k, box, box) images in Fourier space, flip their phases and scale them to unit sd."""
         box = images.shape[-1]
         half = (cropped_px - 1) // 2
-        size = fft.next_fast_len(int(np.ceil(OVERSAMPLING * (2 * half + 2))), real=True)
+        size = fft.next_fast_len(OVERSAMPLING * (2 * half + 2), real=True)
         rows, columns = np.r_[: half + 1, -half:0], np.arange(half + 1)
         spectra = fft.fft(fft.rfft(images, axis=2)[:, :, : half + 1], axis=1)[:, rows]
         span = box * pixel_angstrom
@@ -75,33 +85,37 @@ class Tiles:
         spectra[:, 0, 0] = 0
         sd = np.sqrt(2 * np.median((spectra.real**2 + spectra.imag**2).sum(axis=(1, 2)))) / size**2
 
-        def to_spline(index: np.ndarray) -> np.ndarray:
+        def sharpening(index: np.ndarray) -> np.ndarray:
             recentre = np.exp(2j * np.pi * index * ((box // 2) / box - (size // 2) / size))
-            return (recentre * 3 / (2 + np.cos(2 * np.pi * index / size))).astype(np.complex64)
+            return (recentre / np.sinc(index / size) ** 2).astype(np.complex64)
 
-        padded = np.zeros((len(images), size, size // 2 + 1), np.complex64)
-        padded[:, rows, : half + 1] = spectra * (np.outer(to_spline(rows), to_spline(columns)) / (sd or 1))
-        return Tiles(fft.irfft2(padded, (size, size)), span / size, centres)
+        padded = np.zeros((len(images), size, half + 1), np.complex64)
+        padded[:, rows] = spectra * (np.outer(sharpening(rows), sharpening(columns)) / (sd or 1))
+        return Tiles(
+            fft.irfft(fft.ifft(padded, axis=1, overwrite_x=True), size, axis=2), span / size, centres
+        )
 
-    def stitch(self, path: Path, height_px: int, order: int = 3) -> tuple[np.ndarray, np.ndarray]:
-        """The (height, length) image along `path`, and which columns the tiles cover.
-
-        An `order` of 1 is quicker and not exact.
-        """
-        size, step, normals = self.coefficients.shape[-1], path.step_angstrom, path.normals
+    def stitch(self, path: Path, height_px: int) -> tuple[np.ndarray, np.ndarray]:
+        """The (height, length) image along `path`, and which columns the tiles cover."""
+        size, step, normals = self.images.shape[-1], path.step_angstrom, path.normals
         centres = path.locate(self.centres)[0] / step
         reach = TILE_REACH * size * self.pixel_angstrom / step
         seams = np.r_[-np.inf, (centres[1:] + centres[:-1]) / 2, np.inf]
-        across = (np.arange(height_px) - height_px // 2)[:, None] * (step / self.pixel_angstrom)
+        across = (np.arange(height_px, dtype=np.float32) - height_px // 2)[:, None] * (
+            step / self.pixel_angstrom
+        )
         columns = np.arange(len(path.points))
         image, total = np.zeros((height_px, len(columns)), np.float32), np.zeros(len(columns), np.float32)
         for index, centre in enumerate(centres):
             inside = np.minimum(columns - seams[index], seams[index + 1] - columns)
             weight = np.clip(0.5 + inside / SEAM_PX, 0, 1) * (np.abs(columns - centre) <= reach)
             used = np.flatnonzero(weight)
+            if len(used) == 0:
+                continue
             axis = (path.points[used] - self.centres[index]) / self.pixel_angstrom + size // 2
-            where = [axis[:, side] + across * normals[used, side] for side in (1, 0)]
-            sampled = ndimage.map_coordinates(self.coefficients[index], where, order=order, prefilter=False)
-            image[:, used] += sampled * weight[used].astype(np.float32)
+            x, y = (np.float32(axis[:, side]) + across * np.float32(normals[used, side]) for side in (0, 1))
+            image[:, used[0] : used[-1] + 1] += _interpolate(self.images[index], x, y) * np.float32(
+                weight[used]
+            )
             total[used] += weight[used]
         return image / np.maximum(total, 1e-6), total > 0

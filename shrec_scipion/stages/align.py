@@ -29,10 +29,8 @@ if TYPE_CHECKING:
 
 # The mean profile is taken from about this much filament, and from no more than this many.
 SAMPLE_ANGSTROM, SAMPLE_FILAMENTS = 60_000.0, 200
-# Solvent kept on each side. It holds the signal that the CTF has spread.
-MARGIN_ANGSTROM = 40.0
-# A second kind of filament widens the strips if it has this share.
-SMALLEST_KIND = 0.05
+# Solvent kept on each side. It holds the signal that the CTF has spread, and any loose outer domain.
+MARGIN_ANGSTROM, MARGIN_SHARE = 40.0, 0.16
 # A stated diameter is questioned when the measured one differs by this factor.
 DIAMETER_DOUBT = 1.3
 READ_BATCH = 32
@@ -40,10 +38,10 @@ READ_BATCH = 32
 
 @dataclass(frozen=True)
 class _Rough:
-    """A filament along its picks: its usable segments, its tiles and their profiles."""
+    """A filament along its picks: its usable segments, those that are its tiles, and their profiles."""
 
     segments: np.ndarray
-    tiles: Tiles
+    tiled: np.ndarray
     path: Path
     ctf: Ctf
     blocks: axis.Blocks
@@ -109,13 +107,16 @@ class Straightener:
 
     def strip(self, filament: int) -> Strip | None:
         """One filament's strip, from its segments that are not blank."""
-        rough = self._rough(self._readable(filament))
-        if rough is None:
-            return None
-        template = axis.own_template(rough.blocks, self._template) or self._template
+        if filament in self._sampled:
+            rough, tiles = self._sampled[filament], self._tiles(self._sampled[filament].tiled)
+        else:
+            members = self._readable(filament)
+            if len(members) == 0:
+                return None
+            rough, tiles = self._rough(members)
         columns = np.arange(len(rough.path.points)) * self.pixel_angstrom
-        path = rough.path.shifted(axis.follow(rough.blocks, template, columns))
-        image, covered = rough.tiles.stitch(path, self._height_px)
+        path = rough.path.shifted(axis.follow(rough.blocks, self._templates, columns))
+        image, covered = tiles.stitch(path, self._height_px)
         along, across, tangents = path.locate(self._particles.segments.position_angstrom[rough.segments])
         order = np.argsort(along, kind="stable")
         return Strip(
@@ -168,36 +169,34 @@ class Straightener:
         across = np.clip(across, -self._span / 4, self._span / 4)
         return positions.mean(axis=0) + np.outer(centred @ direction, direction) + across * normal, direction
 
-    def _rough(self, members: np.ndarray) -> _Rough | None:
-        if len(members) == 0:
-            return None
+    def _tiles(self, chosen: np.ndarray) -> Tiles:
+        segments, images = self._particles.segments, self._particles.images.read(chosen)
+        centres = segments.position_angstrom[chosen]
+        return Tiles.from_images(images, segments.pixel_angstrom, self._box, segments.ctf[chosen], centres)
+
+    def _rough(self, members: np.ndarray) -> tuple[_Rough, Tiles]:
         segments = self._particles.segments
         points, direction = self._course(members)
         path = path_near(points, direction, TILE_REACH * self._span, self.pixel_angstrom)
         chosen = members[choose_tiles(path.locate(segments.position_angstrom[members])[0], self._span)]
-        tiles = Tiles.from_images(
-            self._particles.images.read(chosen),
-            segments.pixel_angstrom,
-            self._box,
-            segments.ctf[chosen],
-            segments.position_angstrom[chosen],
-        )
+        tiles = self._tiles(chosen)
         ctf = segments.ctf[int(chosen[len(chosen) // 2])].aligned(psi_of_direction(direction))
-        blocks = axis.Blocks.of(*tiles.stitch(path, self._box, order=1), self.pixel_angstrom, ctf)
-        return _Rough(members, tiles, path, ctf, blocks)
+        blocks = axis.Blocks.of(*tiles.stitch(path, self._box), self.pixel_angstrom, ctf)
+        return _Rough(members, chosen, path, ctf, blocks), tiles
 
     def _learn_profile(self, stated_diameter: float | None) -> None:
-        def blocks_of(filament: int) -> axis.Blocks | None:
-            rough = self._rough(self.members(filament))
-            return rough.blocks if rough and rough.blocks.spectra.any() else None
+        def rough_of(filament: int) -> _Rough | None:
+            members = self._readable(filament)
+            return self._rough(members)[0] if len(members) else None
 
-        chosen = self.first(SAMPLE_ANGSTROM)[:SAMPLE_FILAMENTS]
-        sample = [
-            blocks for blocks in self._workers.map(blocks_of, chosen, "Measuring the profile") if blocks
-        ]
+        chosen = self.first(SAMPLE_ANGSTROM)[:SAMPLE_FILAMENTS].tolist()
+        roughs = self._workers.map(rough_of, chosen, "Measuring the profile")
+        self._sampled = {filament: rough for filament, rough in zip(chosen, roughs) if rough}
+        sample = [rough.blocks for rough in self._sampled.values()]
         if not sample:
             raise InputError("The images are blank: there is no filament to measure.")
-        self._template, frequencies = axis.common_template(sample), sample[0].frequencies
+        self._templates, frequencies = axis.find_templates(sample), sample[0].frequencies
+        common, *others = self._templates
 
         def density(template: axis.Template, sign: int) -> RadialDensity:
             weight = template.weight / template.variance
@@ -205,8 +204,8 @@ class Straightener:
 
         self._contrast = 1
         if axis.shows_a_filament(sample):
-            self._contrast = min((1, -1), key=lambda sign: density(self._template, sign).implausibility)
-            measured = 2 * density(self._template, self._contrast).radius_angstrom
+            self._contrast = min((1, -1), key=lambda sign: density(common, sign).implausibility)
+            measured = 2 * density(common, self._contrast).radius_angstrom
         else:
             measured = stated_diameter or self._span / 2
             self.notes.append("No filament stands out in the mean profile, so the diameter was not measured.")
@@ -217,14 +216,13 @@ class Straightener:
             self.notes.append(
                 f"The mean profile is {measured:.0f} Å wide, not the stated {self.diameter_angstrom:g} Å."
             )
-        others = [own for own in (axis.own_template(blocks, self._template) for blocks in sample) if own]
-        widest = max(self.diameter_angstrom, measured)
-        if len(others) > SMALLEST_KIND * len(sample):
-            radii = [density(own, self._contrast).radius_angstrom for own in others]
-            widest = max(widest, 2 * float(np.median(radii)))
-        half_px = int(np.ceil((widest / 2 + MARGIN_ANGSTROM) / self.pixel_angstrom))
+        widths = [2 * density(other, self._contrast).radius_angstrom for other in others]
+        widest = max(self.diameter_angstrom, measured, *widths)
+        half_px = int(
+            np.ceil((widest / 2 + max(MARGIN_ANGSTROM, MARGIN_SHARE * widest)) / self.pixel_angstrom)
+        )
         self._height_px = min(2 * half_px, self._box)
         across = (np.arange(self._height_px) - self._height_px // 2) * self.pixel_angstrom
-        self.profile = np.cos(2 * np.pi * np.outer(across, frequencies)) @ self._template.equator
+        self.profile = np.cos(2 * np.pi * np.outer(across, frequencies)) @ common.equator
         self.profile *= 2 * self._contrast / self._box
         self.plots = {"profile": self.profile, "profile_across_angstrom": across}

@@ -6,10 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from shrec_scipion.core.curves import Path, smooth_curve
+from shrec_scipion.core.curves import Path, best_chain, smooth_curve
 from shrec_scipion.core.geometry import wrap
 from shrec_scipion.core.lattice.bessel import BesselBasis, LineShapes
-from shrec_scipion.core.lattice.follow import best_chain
 from shrec_scipion.core.lattice.lattice import Lattice
 from shrec_scipion.core.lattice.orders import unknown_phase
 from shrec_scipion.core.lattice.phases import locate
@@ -145,4 +144,4 @@ def test_tiles_reach_both_ends_and_skip_no_needed_segment(places):
 
 def test_the_best_chain_rides_out_one_bad_score():
     scores = np.array([[3, 0], [0, 1], [3, 0], [0, 9], [0, 9.0]])
-    assert best_chain(scores, 2 * (1 - np.eye(2))).tolist() == [0, 0, 0, 1, 1]
+    assert best_chain(scores, [2 * (1 - np.eye(2))] * 4).tolist() == [0, 0, 0, 1, 1]

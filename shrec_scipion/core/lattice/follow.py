@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 from scipy import fft, linalg
 
+from shrec_scipion.core.curves import best_chain
 from shrec_scipion.core.geometry import wrap
 from shrec_scipion.core.lattice.bessel import unit_phasors
 from shrec_scipion.core.lattice.lattice import Lattice
@@ -47,19 +49,6 @@ class View:
     sure: float
 
 
-def best_chain(scores: np.ndarray, jumps: np.ndarray) -> np.ndarray:
-    """The (k,) states with the highest sum of (k, s) scores less (s, s) costs of each change: Viterbi's."""
-    total, origins = scores[0], []
-    for score in scores[1:]:
-        options = total - jumps
-        origins.append(options.argmax(axis=1))
-        total = score + options.max(axis=1)
-    chain = [int(total.argmax())]
-    for origin in reversed(origins):
-        chain.append(origin[chain[-1]])
-    return np.array(chain[::-1])
-
-
 def _drift_of_pieces(view: View, advance: np.ndarray) -> np.ndarray:
     """(k, 2) unwrapped phases less their steady advance. An unsure piece takes a neighbour's."""
     drift = view.phases - np.outer(view.centre_angstrom, advance)
@@ -68,7 +57,7 @@ def _drift_of_pieces(view: View, advance: np.ndarray) -> np.ndarray:
     a, b = (np.rint(apart * shape / (2 * np.pi)).astype(int) % shape).transpose(2, 0, 1)
     scores = np.log(view.density[np.arange(len(drift))[:, None], a, b])
     jumps = np.minimum((apart**2).sum(axis=2) / (2 * PHASE_STEP_RAD**2), JUMP_NATS)
-    return np.unwrap(drift[best_chain(scores, jumps)], axis=0)
+    return np.unwrap(drift[best_chain(scores, repeat(jumps))], axis=0)
 
 
 def _upper_half(strip: Strip, band: Band, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
@@ -116,7 +105,7 @@ def _fitting_knots(
     odds = np.minimum(2 * scale * overlap - scale**2 * energy, 2 * SWITCH_NATS)
     excess = residual / np.median(residual) - 1
     odds[excess > CROSSING_EXCESS + 4 / np.sqrt(samples)] = -2 * SWITCH_NATS
-    return best_chain(np.column_stack([0 * odds, odds]), SWITCH_NATS * (1 - np.eye(2))).astype(bool)
+    return best_chain(np.column_stack([0 * odds, odds]), repeat(SWITCH_NATS * (1 - np.eye(2)))).astype(bool)
 
 
 def follow(

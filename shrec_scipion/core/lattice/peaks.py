@@ -40,8 +40,10 @@ def excess_power(pieces: Pieces) -> np.ndarray:
     middle = pieces.power.shape[1] // 2
     folded = (pieces.power[:, middle:] + pieces.power[:, middle::-1]) / 2
     coarse = folded[:: OVERSAMPLING // 2]
-    dim = ndimage.percentile_filter(coarse, 25, size=(2 * BACKGROUND_WIDTHS + 1, 1), mode="reflect")
-    dim = ndimage.gaussian_filter1d(dim, BACKGROUND_WIDTHS / 3, axis=0).repeat(OVERSAMPLING // 2, axis=0)
+    # Low-passed images have a step in their noise, which is no line: so the brighter side counts.
+    size, reach = (BACKGROUND_WIDTHS * 2 + 1, 1), BACKGROUND_WIDTHS * 3 // 4
+    sides = [ndimage.percentile_filter(coarse, 25, size, origin=(shift, 0)) for shift in (-reach, reach)]
+    dim = ndimage.gaussian_filter1d(np.maximum(*sides), 2, axis=0).repeat(OVERSAMPLING // 2, axis=0)
     dim /= special.gammaincinv(2 * pieces.independent, 0.25) / (2 * pieces.independent)
     return np.where(folded > 0, folded / np.maximum(dim[: len(folded)], 1) - 1, 0)
 
