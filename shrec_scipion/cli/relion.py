@@ -54,14 +54,14 @@ def add_commands(commands: Any) -> None:
     _add_resources(parser, relion.FEWEST_REFINE_RANKS)
 
     text = "a soft mask around the centre of a helix (RELION)"
-    _add_length(_add_step(commands, "mask", text, _mask, ("map", "pixel", "diameter")))
+    _add_masking(_add_step(commands, "mask", text, _mask, ("map", "pixel", "diameter")))
 
     text = "the masked FSC and the sharpened map (RELION)"
     parser = _add_step(
         commands, "postprocess", text, _postprocess, ("half-maps", "pixel", "diameter", "symmetry")
     )
     parser.add_argument("--mask", type=Path, metavar="MRC", help="(default: one is made)")
-    _add_length(parser)
+    _add_masking(parser)
     parser.add_argument(
         "--bfactor", type=float, metavar="B", help="in Å², negative to sharpen (default: fitted)"
     )
@@ -87,7 +87,8 @@ def _add_iterations(parser: Any, default: int) -> None:
     )
 
 
-def _add_length(parser: Any) -> None:
+def _add_masking(parser: Any) -> None:
+    parser.add_argument("--threads", type=positive_int, default=1, metavar="N", help="(default: 1)")
     parser.add_argument(
         "--length",
         type=_percent,
@@ -203,13 +204,15 @@ def _refine(arguments: argparse.Namespace) -> Result:
 def _mask(arguments: argparse.Namespace) -> Result:
     from shrec_scipion.stages.relion_sharpen import make_mask
 
-    return make_mask(_start(arguments), arguments.output, arguments.length, arguments.overwrite)
+    return make_mask(
+        _start(arguments), arguments.output, arguments.length, arguments.threads, arguments.overwrite
+    )
 
 
 def _postprocess(arguments: argparse.Namespace) -> Result:
     from shrec_scipion.stages.relion_sharpen import postprocess
 
-    choices = arguments.mask, arguments.length, arguments.bfactor
+    choices = arguments.mask, arguments.length, arguments.bfactor, arguments.threads
     return postprocess(_start(arguments), arguments.output, *choices, arguments.overwrite)
 
 

@@ -7,13 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pyworkflow.object import String
 
 from shrec_scipion.io.particles import GROUP, PIXEL
 from shrec_scipion.io.star import Table, read_star, write_star
 
 FLIPPED = "rlnCtfDataArePhaseFlipped"
-OTHER_BLOCKS = "_starBlocks"
 # Attributes of Scipion's Acquisition.
 ACQUISITION = {
     "_voltage": "rlnVoltage",
@@ -23,18 +21,16 @@ ACQUISITION = {
 
 
 def keep_blocks(particles: Any, blocks: dict[str, Table]) -> None:
-    """The optics go where scipion-em-relion looks for them."""
-    particles.getAcquisition().opticsGroupInfo.set(_to_text({"optics": blocks["optics"]}))
-    others = {name: table for name, table in blocks.items() if name not in ("optics", "particles")}
-    if others:
-        setattr(particles, OTHER_BLOCKS, String(_to_text(others)))
+    """They go where scipion-em-relion looks for the optics."""
+    kept = {name: table for name, table in blocks.items() if name != "particles"}
+    particles.getAcquisition().opticsGroupInfo.set(_to_text(kept))
 
 
 def blocks_of(particles: Any) -> dict[str, Table]:
     """What was kept, brought up to date with the set: Scipion's protocols resize and phase-flip."""
     acquisition = particles.getAcquisition()
-    kept = (particles.getAttributeValue(OTHER_BLOCKS), acquisition.opticsGroupInfo.get())
-    blocks = {name: table for text in kept if text for name, table in _from_text(text).items()}
+    kept = acquisition.opticsGroupInfo.get()
+    blocks = _from_text(kept) if kept else {}
     optics = blocks.setdefault("optics", Table({GROUP: [1], "rlnOpticsGroupName": ["opticsGroup1"]}))
     for name, label in ACQUISITION.items():
         if label not in optics and acquisition.getAttributeValue(name) is not None:

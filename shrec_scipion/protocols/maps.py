@@ -92,6 +92,7 @@ class ProtShrecPostprocess(ProtShrec):
             label="B-factor (Å²)",
             help="Negative to sharpen. Left empty, it is fitted, if the map reaches well beyond 10 Å.",
         )
+        form.addParallelSection(threads=2, mpi=0)
 
     def _command(self) -> list[Any]:
         mask = self.inputMask.get()
@@ -101,7 +102,11 @@ class ProtShrecPostprocess(ProtShrec):
             else {"mask": volumes.mrc_map(mask, Path(self._getExtraPath(MASK)))}
         )
         words = map_words(self, ("half-maps",), diameter=(self.diameter.get(),))
-        return ["postprocess", *words, *options(bfactor=self.bfactor.get(), **masking)]
+        return [
+            "postprocess",
+            *words,
+            *options(bfactor=self.bfactor.get(), threads=self.numberOfThreads.get(), **masking),
+        ]
 
     def createOutputStep(self, form: Any) -> None:
         self._defineMap(self.resultFolder())

@@ -52,8 +52,8 @@ REPAIR_LABELS = {
         "polarity": "Decide polarity by filament?",
         "layer-line": "Keep one layer line?",
     },
-    "embed": {"shared-noise": "Take neighbours from other filaments?"},
-    "assign": {"smoothing": "Smooth along filaments?"},
+    "embed": {"bandwidth": "Widen the kernel to join filaments?"},
+    "assign": {},
 }
 
 
@@ -63,8 +63,9 @@ def add_spectral_fields(form: Any, stages: tuple[str, ...], **more: Any) -> None
     for name, (label, text) in _of_stages(SETTINGS, stages).items():
         default = {} if getattr(DEFAULTS, name) is None else {"default": getattr(DEFAULTS, name)}
         fields.add_number(form, _field(name), label, text, types[name].startswith("int"), **default, **more)
-    group = form.addGroup("Additions to the paper", **more)
-    for name, label in _of_stages(REPAIR_LABELS, stages).items():
+    repairs = _of_stages(REPAIR_LABELS, stages)
+    group = form.addGroup("Additions to the paper", **more) if repairs else form
+    for name, label in repairs.items():
         text = f"Yes: {REPAIRS[name]}. With No to every addition, the method is as the paper has it."
         group.addParam(_field(f"repair-{name}"), params.BooleanParam, default=True, label=label, help=text)
 

@@ -106,12 +106,10 @@ class Stream:
     ) -> None:
         columns, is_new = columns.without(self._output_ids()), not self.protocol.hasAttribute(OUTPUT)
         particles = self._open_output()
-        if particles.isEmpty():
-            particles.copyInfo(source)
-            set_symmetry(particles, results.read_result(folder))
-        else:
-            particles.loadAllProperties()
-            particles.enableAppend()
+        particles.copyInfo(source)
+        particles.setAlignmentProj()
+        particles.enableAppend()
+        set_symmetry(particles, results.read_result(folder))
         if (folder / results.PARTICLES).exists():
             append_answer(folder / results.PARTICLES, columns, particles)
         self.protocol._updateOutputSet(OUTPUT, particles, state)

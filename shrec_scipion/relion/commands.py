@@ -162,7 +162,9 @@ def rescale_command(helix: Helix, source_pixel_angstrom: float, source: Any, out
     )
 
 
-def mask_command(helix: Helix, share: float, threshold: float, source: Any, out: Any) -> list[str]:
+def mask_command(
+    helix: Helix, share: float, threshold: float, source: Any, out: Any, threads: int
+) -> list[str]:
     """A soft mask around the central `share` of a helix's length."""
     # Wide enough that the mask adds no correlation at the resolution of its own outline.
     edge_px = max(3, round(MASK_LOWPASS_ANGSTROM / helix.pixel_angstrom))
@@ -177,6 +179,7 @@ def mask_command(helix: Helix, share: float, threshold: float, source: Any, out:
         width_soft_edge=edge_px,
         helix=True,
         z_percentage=share,
+        j=threads,
     )
 
 

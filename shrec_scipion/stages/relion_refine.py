@@ -70,7 +70,7 @@ def classify(
         largest = int(np.argmax([one.share for one in found]))
         shutil.copyfile(found[largest].map, work.path / results.MAP)
         reason = (
-            f"Of RELION's {classes} classes, class {largest + 1} is the largest: {found[largest].share:.0%}."
+            f"RELION's largest class is class {largest + 1} of {classes}, with {found[largest].share:.0%}."
         )
         result = job.start.result("classify", reason, None)
         result.candidates, result.chosen = [job.refined(candidate, one) for one in found], largest

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.errors import InputError, ShrecError
 from shrec_scipion.core.types import Result
 from shrec_scipion.io import results
 from shrec_scipion.io.folder import output_folder
@@ -23,16 +23,20 @@ from shrec_scipion.stages.relion_start import Start
 OUTLINE_SHARE = 0.2
 # RELION fits the B-factor from 10 Å to the map's resolution, and a slope needs a few shells.
 FIT_FROM_ANGSTROM, FEWEST_FIT_SHELLS = 10.0, 5
+# A resolution, in pixels, that leaves the last fifth of the shells for the test of the mask.
+RANDOMISE_PX = 2.5
 
 
-def make_mask(start: Start, out: Path, length_share: float | None = None, overwrite: bool = False) -> Result:
+def make_mask(
+    start: Start, out: Path, length_share: float | None = None, threads: int = 1, overwrite: bool = False
+) -> Result:
     """A soft mask around the central `length_share` of the map."""
     start = start.completed()
     find_version()
     volume, pixel = start.read_volume(start.need("map"))
     helix = Helix(len(volume), pixel, start.need("diameter_angstrom"))
     with output_folder(out, overwrite, inputs=start.files()) as work:
-        share = _write_mask(volume, helix, start, length_share, work.path)
+        share = _write_mask(volume, helix, start, length_share, threads, work.path)
         result = start.result("mask", f"The mask covers the central {share:.0%} of the helix.", None)
         results.write_result(work.path, result)
     return result
@@ -44,6 +48,7 @@ def postprocess(
     mask: Path | None = None,
     length_share: float | None = None,
     bfactor_angstrom2: float | None = None,
+    threads: int = 1,
     overwrite: bool = False,
 ) -> Result:
     """Sharpen the sum of the half maps, and impose the symmetry if it is known. A mask is made if need be."""
@@ -62,7 +67,7 @@ def postprocess(
         for name, half in zip(results.HALF_MAPS, (first, second)):
             write_map(folder / name, half, pixel)
         if given_mask is None:
-            _write_mask((first + second) / 2, helix, start, length_share, folder)
+            _write_mask((first + second) / 2, helix, start, length_share, threads, folder)
         else:
             write_map(folder / MASK, given_mask, pixel)
         curve, bfactor, notes = _sharpen(helix, bfactor_angstrom2, folder)
@@ -88,7 +93,14 @@ def postprocess(
 
 def _sharpen(helix: Helix, bfactor: float | None, folder: Path) -> tuple[answers.Curve, float, list[str]]:
     def run(value: float | None) -> tuple[answers.Curve, float]:
-        run_program(commands.postprocess_command(helix, value, results.HALF_MAPS, MASK, "./sharp"), folder)
+        command = commands.postprocess_command(helix, value, results.HALF_MAPS, MASK, "./sharp")
+        try:
+            run_program(command, folder)
+        except ShrecError as error:
+            # Binned halves can agree right up to Nyquist. RELION must then be told where to test the mask.
+            if "never drops below" not in str(error):
+                raise
+            run_program([*command, "--randomize_at_A", f"{RANDOMISE_PX * helix.pixel_angstrom:.4f}"], folder)
         return answers.read_sharpening(folder / "sharp.star")
 
     curve, applied = run(bfactor or 0.0)
@@ -104,7 +116,9 @@ def _sharpen(helix: Helix, bfactor: float | None, folder: Path) -> tuple[answers
     return curve, applied, [note]
 
 
-def _write_mask(volume: np.ndarray, helix: Helix, start: Start, share: float | None, folder: Path) -> float:
+def _write_mask(
+    volume: np.ndarray, helix: Helix, start: Start, share: float | None, threads: int, folder: Path
+) -> float:
     if share is None:
         share = helix.central_share(start.symmetry.rise_angstrom) if start.symmetry else CENTRAL_SHARE
     offsets = (np.arange(helix.box_px) - helix.box_px // 2) * helix.pixel_angstrom
@@ -118,7 +132,7 @@ def _write_mask(volume: np.ndarray, helix: Helix, start: Start, share: float | N
     if protein <= 0:
         raise InputError("The map has no positive density within the diameter, so there is nothing to mask.")
     write_map(folder / "flat.mrc", flat / protein, helix.pixel_angstrom)
-    run_program(commands.mask_command(helix, share, OUTLINE_SHARE, "flat.mrc", MASK), folder)
+    run_program(commands.mask_command(helix, share, OUTLINE_SHARE, "flat.mrc", MASK, threads), folder)
     (folder / "flat.mrc").unlink()
     return share
 

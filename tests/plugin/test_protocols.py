@@ -1,0 +1,160 @@
+"""The protocols in a real Scipion project, each launched as the GUI launches it."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from shrec_scipion.core.simulate import same_symmetry
+from shrec_scipion.core.spectral.options import REPAIRS, SpectralOptions
+from shrec_scipion.io.maps import read_map, write_map
+from shrec_scipion.io.star import read_star
+
+from .checks import likeness, reconstruct
+
+
+@pytest.fixture(scope="module")
+def imported(scipion, odd_project):
+    return scipion.run("ProtShrecImport", starFile=str(odd_project / "particles.star"))
+
+
+@pytest.fixture(scope="module")
+def solved(scipion, imported, with_relion):
+    """Through the form's MPI field."""
+    return scipion.run("ProtShrecAbInitio", inputParticles=(imported, "outputParticles"), numberOfMpi=2)
+
+
+def test_scipion_finds_the_plugin(scipion):
+    from shrec_scipion import protocols
+
+    domain = scipion.project.getDomain()
+    menu = Path(protocols.__file__).parents[1].joinpath("protocols.conf").read_text()
+    for name in protocols.__all__:
+        protocol = scipion.new(name)
+        assert protocol.getClassLabel().startswith("shrec - ") and f'"{name}"' in menu
+        assert protocol.validate(), "an empty form must not start"
+        assert "Traceback" not in "".join(protocol.validate() + protocol.summary() + protocol.methods())
+    assert "ShrecViewer" in domain.getViewers()
+    assert set(domain.findWizards(scipion.new("ProtShrecAbInitio"), "tkinter")) == {"diameter"}
+    assert set(domain.findWizards(scipion.new("ProtShrecPose"), "tkinter")) == {"candidate"}
+    assert len(domain.getPlugins()["shrec_scipion"]._pluginInstance.getTemplates()) == 3
+
+
+def test_every_spectral_option_has_a_field(scipion):
+    from shrec_scipion.protocols.spectral import REPAIR_LABELS, SETTINGS
+
+    assert {name for stage in REPAIR_LABELS.values() for name in stage} == set(REPAIRS)
+    assert {name for stage in SETTINGS.values() for name in stage} | {"without"} == set(
+        vars(SpectralOptions())
+    )
+
+
+def test_ab_initio_finds_symmetry_and_poses(scipion, solved, imported, small_project):
+    from shrec_scipion.convert.volumes import symmetry_of
+
+    assert same_symmetry(symmetry_of(solved.outputVolume), small_project.symmetry)
+    score = small_project.score(scipion.export(solved))
+    assert score.covered > 0.95 and score.polarity > 0.98 and score.lattice_angstrom < 1.5
+    assert solved.outputParticles.hasAlignmentProj() and solved.outputVolume.hasHalfMaps()
+    assert solved.outputVolume.getSamplingRate() == 5 and float(solved.outputFSC.calculateResolution()) < 15
+    particle = solved.outputParticles.getFirstItem()
+    assert particle.getLocation() == imported.outputParticles[particle.getObjId()].getLocation()
+    assert "confident" in solved.summary()[0] and "C3" in " ".join(solved.methods())
+    assert "mpirun -np 2" in scipion.log(solved) + Path(solved.getStdoutLog()).read_text()
+
+
+def test_relion_makes_our_map_from_an_export_of_the_other_hand(scipion, solved, tmp_path):
+    from shrec_scipion.convert.volumes import symmetry_of
+
+    def outputs(run):
+        return {"inputVolume": (run, "outputVolume"), "inputParticles": (run, "outputParticles")}
+
+    flipped = scipion.run("ProtShrecFlip", **outputs(solved))
+    symmetry = symmetry_of(flipped.outputVolume)
+    assert symmetry.twist_deg == -symmetry_of(solved.outputVolume).twist_deg
+    folder = scipion.run("ProtShrecExport", **outputs(flipped)).exportFolder()
+    made = reconstruct("particles.star", tmp_path / "made.mrc", symmetry, folder)
+    assert likeness(made, folder / "map.mrc") > 0.9 > 0.5 > likeness(made, solved.outputVolume.getFileName())
+
+
+def test_other_segments_are_posed_and_bad_ones_are_an_output(scipion, solved, small_project, tmp_path):
+    from shrec_scipion.convert.volumes import symmetry_of
+
+    folder = Path(shutil.copytree(small_project.folder, tmp_path / "project"))
+    stack = min(folder.rglob("*.mrcs"))
+    images = read_map(stack)[0]
+    images[3] = 0
+    write_map(stack, images, 5.0)
+    other = scipion.run("ProtShrecImport", starFile=str(folder / "particles.star"))
+    posed = scipion.run("ProtShrecPose", inputRun=solved, inputParticles=(other, "outputParticles"), hand=1)
+    assert symmetry_of(posed.outputVolume).twist_deg < 0
+    assert small_project.score(scipion.export(posed)).lattice_angstrom < 1.5
+    dropped = {particle.getLocation(): particle._shrecDropReason.get() for particle in posed.outputDropped}
+    assert "blank" in dropped[4, str(stack)]
+    assert len(dropped) + len(posed.outputParticles) == len(other.outputParticles)
+
+
+def test_classification_gives_classes_with_their_own_symmetry(scipion, solved, small_project):
+    from shrec_scipion.convert.volumes import symmetry_of
+
+    inputs = {"inputVolume": (solved, "outputVolume"), "inputParticles": (solved, "outputParticles")}
+    run = scipion.run("ProtShrecClassify", **inputs, classes=2, iterations=1, angularStep=3, lowpass=20)
+    sizes = {}
+    for one in run.outputClasses:
+        assert same_symmetry(symmetry_of(one.getRepresentative()), small_project.symmetry)
+        assert Path(one.getRepresentative().getFileName()).name == f"class{one.getObjId():03d}.mrc"
+        sizes[one.getObjId()] = one.getSize()
+    numbers = read_star(run.resultFolder() / "particles.star")["particles"].numbers("rlnClassNumber")
+    assert sizes == dict(zip(*np.unique(numbers, return_counts=True)))
+
+
+def test_a_failure_shows_the_commands_own_message(scipion, solved):
+    inputs = {"inputVolume": (solved, "outputVolume"), "inputParticles": (solved, "outputParticles")}
+    run = scipion.new("ProtShrecRefine", **inputs, extraParams="--solvent_mask '$(touch hit) a.mrc'")
+    scipion.project.launchProtocol(run, wait=True)
+    assert run.isFailed() and not run.hasAttribute("outputVolume")
+    assert (
+        "relion_refine_mpi failed" in run.getErrorMessage() and "$(touch hit) a.mrc" in run.getErrorMessage()
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "fields", "cause"),
+    [
+        ("ProtShrecAbInitio", {"diameter": 500}, "wider than the box"),
+        ("ProtShrecAbInitio", {"cn": 0}, "above 0"),
+        ("ProtShrecAbInitio", {"riseMin": 5}, "both ends"),
+        ("ProtShrecAbInitio", {"twistMin": -30, "twistMax": -20}, "without a sign"),
+        ("ProtShrecAbInitio", {"method": 1, "pixelShare": 2}, "share of pixels"),
+        ("ProtShrecPose", {"candidate": 99}, "not to 99"),
+        ("ProtShrecRefine", {"numberOfMpi": 2}, "odd number"),
+        ("ProtShrecRefine", {"rise": 19}, "together"),
+        ("ProtShrecRefine", {"extraParams": "'"}, "cannot be read"),
+    ],
+)
+def test_forms_refuse_what_cannot_work(scipion, solved, name, fields, cause):
+    inputs = {"inputParticles": (solved, "outputParticles")}
+    inputs.update(
+        {
+            "ProtShrecPose": {"inputRun": solved},
+            "ProtShrecRefine": {"inputVolume": (solved, "outputVolume")},
+        }.get(name, {})
+    )
+    (error,) = scipion.new(name, **inputs, **fields).validate()
+    assert cause in error
+
+
+def test_forms_viewers_and_wizards_open_in_the_real_gui(scipion, solved, need):
+    need("xvfb-run")
+    script = [sys.executable, str(Path(__file__).with_name("gui_tour.py")), scipion.project.path]
+    screen = ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1400x1000x24 -nolisten tcp"]
+    tour = subprocess.run(screen + script, capture_output=True, text=True, timeout=1500)
+    assert tour.returncode == 0, tour.stdout + tour.stderr
+    seen = tour.stdout.splitlines()
+    for figure in ("slices", "fsc", "layer_lines", "lattice", "embedding", "profile"):
+        assert f"figure ProtShrecAbInitio {figure}" in seen
+    (diameter,) = {line.split()[-1] for line in seen if line.startswith("wizard ProtShrecAbInitio diameter")}
+    assert 110 < float(diameter) < 145
