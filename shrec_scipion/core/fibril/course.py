@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from shrec_scipion.core.fibril.profiles import Profiles
 from shrec_scipion.core.fibril.scan import FAINTEST
-from shrec_scipion.core.fibril.section import Section
+from shrec_scipion.core.fibril.section import COARSE_ZERO, Section
 from shrec_scipion.core.fibril.smoothing import CurvePrior, best_path, improve_curve, weighted_slope
 from shrec_scipion.core.reconstruct.lines import unit_phasor
 
@@ -19,8 +19,12 @@ ANGLE_WANDERS_RAD = np.radians([3.0, 12.0, 48.0])
 AXIS_PRIOR = CurvePrior(slope=0.0, slope_spread=0.03, wanders=(2.0, 12.0, 72.0))
 
 # The first search has this many angles and offsets of the axis, and takes this many profiles at a step.
-ANGLES, SHIFTS, PROFILES_A_STEP = 90, 9, 6
+ANGLES, SHIFTS, PROFILES_A_STEP = 72, 21, 6
 CELL_RAD = 2 * np.pi / ANGLES
+
+# Strips are centred on their mass, which a lopsided fibril swings round its axis. So that search reaches this
+# share of the radius to each side, and expects this slope.
+LARGEST_SHIFT, ROUGH_SLOPE = 0.7, 0.04
 
 # Both senses are refined unless the first search prefers one by this many nats.
 CLEAR_SENSE = 30.0
@@ -61,6 +65,10 @@ class Course:
     sense_lead: float = 0.0
 
     @property
+    def score(self) -> float:
+        return self.gain - sum(self.costs)
+
+    @property
     def shows_fibril(self) -> bool:
         return self.contrast >= FAINTEST and self.likeness >= LEAST_LIKENESS and bool(self.fits.any())
 
@@ -83,21 +91,20 @@ class Follower:
         harmonics = section.harmonics(self.profiles.across_per_angstrom) * self.profiles.transfer
         present = harmonics.any(axis=1) | (section.modes.distinct_orders == 0)
         self.orders, self.harmonics = section.modes.distinct_orders[present], harmonics[present]
-        self.rate = rate
+        self.rate, self.radius_angstrom = rate, section.radius_angstrom
 
     def search(self, known: Course | None = None) -> Course:
-        """The best course over all angles and both senses, on the axis of a `known` course if given."""
-        start = known or self._rough_axis()
-        scores = self._scores(start.centred(self.profiles), start)
-        paths = {sense: self._best_angles(scores, sense) for sense in (1, -1)}
-        lead = abs(paths[1][1] - paths[-1][1])
-        senses = sorted(paths, key=lambda sense: -paths[sense][1])[: 1 if lead > CLEAR_SENSE else 2]
-        courses = [self.improve(replace(start, sense=s, angle_rad=paths[s][0]), steps=2) for s in senses]
-        if len(courses) == 2:
-            scores_by_sense = [course.gain - sum(course.costs) for course in courses]
-            lead = abs(scores_by_sense[0] - scores_by_sense[1])
-            courses = [courses[int(np.argmax(scores_by_sense))]]
-        return replace(courses[0], sense_lead=lead)
+        """The best course over all angles, axes and both senses. A `known` one says what to leave out."""
+        count = len(self.profiles.fill)
+        start = known or Course(1, np.zeros(count), np.zeros(count), np.ones(count, bool))
+        rough = sorted(self._rough_courses(start), key=lambda course: -course.gain)
+        lead = rough[0].gain - rough[1].gain
+        if lead > CLEAR_SENSE:
+            return replace(self.improve(rough[0], steps=2), sense_lead=lead)
+        worse, best = sorted(
+            (self.improve(course, steps=2) for course in rough), key=lambda course: course.score
+        )
+        return replace(best, sense_lead=best.score - worse.score)
 
     def improve(self, course: Course, steps: int = 1) -> Course:
         """The course after Newton steps on its angle and its axis, judged afresh."""
@@ -161,42 +168,44 @@ class Follower:
         foreign = residual - usual * share > FOREIGN_POWER * power + MISFIT_SIGMA * noise
         return ~(missing | foreign) & (share > 0)
 
-    def _scores(self, spectra: np.ndarray, course: Course) -> np.ndarray:
-        """(..., b, angles) the log likelihood of (..., b, v) spectra at every angle."""
-        turns = unit_phasor(np.outer(self.orders, np.arange(ANGLES) * CELL_RAD))
-        views = max(course.contrast, FAINTEST) * self.harmonics.T @ turns
-        match = np.concatenate([spectra.real, spectra.imag], axis=-1) @ np.vstack([views.real, views.imag])
-        return (2 * match - (np.abs(views) ** 2).sum(axis=0)) * (self.profiles.fill * course.fits)[:, None]
+    def _rough_courses(self, start: Course) -> list[Course]:
+        """The best course of each sense on a grid of axes and angles, at the resolution of the scan."""
+        profiles, rows = self.profiles, np.arange(len(self.profiles.fill))
+        shifts = np.linspace(-1, 1, SHIFTS) * LARGEST_SHIFT * self.radius_angstrom
+        scores = self._scores(start, shifts)
+        distance = PROFILES_A_STEP * profiles.step_angstrom
+        spreads = (
+            ROUGH_SLOPE * distance / (shifts[1] - shifts[0]),
+            RATE_SPREAD * self.rate * np.sqrt(RATE_MEMORY_ANGSTROM * distance) / CELL_RAD,
+        )
+        middles = rows[::PROFILES_A_STEP] + (PROFILES_A_STEP - 1) / 2
+        courses = []
+        for sense in (1, -1):
+            # Profiles are summed in the frame that turns steadily, so that the sum is not blurred.
+            steady = sense * self.rate * profiles.along_angstrom
+            cells = (np.arange(ANGLES) + np.rint(steady / CELL_RAD).astype(int)[:, None]) % ANGLES
+            steps = np.add.reduceat(scores[rows[:, None], cells], rows[::PROFILES_A_STEP]).transpose(0, 2, 1)
+            path, total = best_path(
+                steps - np.square(shifts / shifts[-1], dtype=np.float32)[:, None], spreads
+            )
+            angle = steady + CELL_RAD * np.interp(rows, middles, path[:, 1])
+            shift = np.interp(rows, middles, shifts[path[:, 0] % SHIFTS])
+            courses.append(replace(start, sense=sense, angle_rad=angle, shift_angstrom=shift, gain=total))
+        return courses
 
-    def _steps(self, scores: np.ndarray, sense: int) -> np.ndarray:
-        """(..., steps, angles) the scores summed over a few profiles, in the frame that turns steadily."""
-        steady = np.rint(sense * self.rate * self.profiles.along_angstrom / CELL_RAD).astype(int)
-        rows = np.arange(len(steady))
-        turned = scores[..., rows[:, None], (np.arange(ANGLES) + steady[:, None]) % ANGLES]
-        return np.add.reduceat(turned, rows[::PROFILES_A_STEP], axis=-2)
-
-    def _between_steps(self, values: np.ndarray) -> np.ndarray:
-        rows = np.arange(len(self.profiles.fill))
-        return np.interp(rows, rows[::PROFILES_A_STEP] + (PROFILES_A_STEP - 1) / 2, values)
-
-    def _best_angles(self, scores: np.ndarray, sense: int) -> tuple[np.ndarray, float]:
-        distance = PROFILES_A_STEP * self.profiles.step_angstrom
-        spread = RATE_SPREAD * self.rate * np.sqrt(RATE_MEMORY_ANGSTROM * distance)
-        path, total = best_path(self._steps(scores, sense), spread / CELL_RAD)
-        return sense * self.rate * self.profiles.along_angstrom + CELL_RAD * self._between_steps(path), total
-
-    def _rough_axis(self) -> Course:
-        """A course with no angles yet, whose axis lies where the profiles best match any view at all."""
-        count, across = len(self.profiles.fill), self.profiles.across_per_angstrom
-        course = Course(1, np.zeros(count), np.zeros(count), np.ones(count, bool))
-        cell = 1 / (4 * across[-1])
-        shifts = (np.arange(SHIFTS) - SHIFTS // 2) * cell
-        moved = self.profiles.spectra * unit_phasor(2 * np.pi * np.outer(shifts, across))[:, None]
-        scores = self._scores(moved, course)
-        steps = np.maximum(*(self._steps(scores, sense).max(axis=-1) for sense in (1, -1))).T
-        spread = AXIS_PRIOR.slope_spread * PROFILES_A_STEP * self.profiles.step_angstrom
-        path, _ = best_path(steps - (shifts / shifts[-1]) ** 2, spread / cell)
-        return replace(course, shift_angstrom=self._between_steps(shifts[path % SHIFTS]))
+    def _scores(self, course: Course, shifts_angstrom: np.ndarray) -> np.ndarray:
+        """(b, angles, shifts) the log likelihood of each profile."""
+        coarse = self.profiles.within(self.radius_angstrom, COARSE_ZERO)
+        across = coarse.across_per_angstrom
+        turns = unit_phasor(np.outer(np.arange(ANGLES) * CELL_RAD, self.orders))
+        views = turns @ self.harmonics[:, : len(across)] * max(course.contrast, FAINTEST)
+        moved = (views[:, None] * unit_phasor(-2 * np.pi * np.outer(shifts_angstrom, across))).reshape(
+            -1, len(across)
+        )
+        weight = (coarse.fill * course.fits)[:, None]
+        seen = np.hstack([coarse.spectra.real, coarse.spectra.imag, np.ones_like(weight)]) * weight
+        expected = np.hstack([2 * moved.real, 2 * moved.imag, -_dot(moved, moved)[:, None]])
+        return (seen @ expected.T).reshape(len(seen), ANGLES, SHIFTS)
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from shrec_scipion.core.fibril.disc import solve
 from shrec_scipion.core.fibril.profiles import Profiles
-from shrec_scipion.core.fibril.scan import TRIAL_RATIO, Trial
+from shrec_scipion.core.fibril.scan import TRIAL_RATIO, Pieces, Trial, scan_crossovers
 from shrec_scipion.core.fibril.twist import Twist, fibril_equations, refine_twist
 from shrec_scipion.core.workers import Workers
 
@@ -18,6 +18,9 @@ LARGEST_FOLD = 6
 # A crossover, or a symmetry, is refined if its evidence reaches this share of the best before that. A
 # symmetry has more to gain, since it moves the axis.
 LIKELY_CROSSOVER, LIKELY_FOLD, MOST_CROSSOVERS = 0.85, 0.7, 3
+
+# The scan is repeated if the axes were off by this share of the radius: a sixth of its finest wave.
+RESCAN_SHIFT = 0.05
 
 # Whether each round searches for the courses afresh: without symmetry, and then with it.
 FREE_ROUNDS, SYMMETRIC_ROUNDS = (True, False, True, False), (False, False)
@@ -35,11 +38,7 @@ def weigh_sections(
     filaments: Sequence[Profiles], trials: Sequence[Trial], stated_cn: int | None, workers: Workers
 ) -> list[Weighed]:
     """The refined sections, best first. There are none if no filament follows any."""
-    refined = [refine_twist(filaments, t.section, t.rate, 1, FREE_ROUNDS, workers) for t in _peaks(trials)]
-    free: list[Twist] = []
-    for twist in refined:
-        if twist and all(_differ(twist.rate.mean, other.rate.mean) for other in free):
-            free.append(twist)
+    free = _free_twists(filaments, trials, workers)
     if not free:
         return []
     twists: list[Twist | None] = []
@@ -55,6 +54,28 @@ def weigh_sections(
     tube = np.max([tube for _, tube in weighed], axis=0) if weighed else 0
     results = [replace(each, evidence=each.evidence - tube) for each, _ in weighed]
     return sorted(results, key=lambda each: -each.evidence[0])
+
+
+def _free_twists(filaments: Sequence[Profiles], trials: Sequence[Trial], workers: Workers) -> list[Twist]:
+    """The distinct crossovers that the scan leads to, refined with no symmetry."""
+    free: list[Twist] = []
+
+    def refine(peaks: Sequence[Trial]) -> None:
+        for peak in peaks:
+            if all(_differ(peak.rate, other.rate.mean) for other in free):
+                twist = refine_twist(filaments, peak.section, peak.rate, 1, FREE_ROUNDS, workers)
+                if twist and all(_differ(twist.rate.mean, other.rate.mean) for other in free):
+                    free.append(twist)
+
+    refine(_peaks(trials))
+    if free:
+        pairs = [(filaments[index], free[0].courses[index]) for index in free[0].members]
+        radius = free[0].section.radius_angstrom
+        # The scan took the strips' axes as true. Where they were far from it, so may its peaks be.
+        if np.concatenate([course.shift_angstrom for _, course in pairs]).std() > RESCAN_SHIFT * radius:
+            centred = [replace(profiles, spectra=course.centred(profiles)) for profiles, course in pairs]
+            refine(_peaks(scan_crossovers(Pieces(centred, radius), workers)[0]))
+    return free
 
 
 def _peaks(trials: Sequence[Trial]) -> list[Trial]:

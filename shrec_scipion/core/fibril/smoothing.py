@@ -33,7 +33,8 @@ def improve_curve(
     slope_precision = 1 / ((count - 1) * (prior.slope_spread * step_angstrom) ** 2)
     slopes, bends = np.diff(curve) - prior.slope * step_angstrom, np.diff(curve, 2)
     fixed = slope_precision * _penalty_bands(count, (-1, 1))
-    fixed[0] += information + 1e-6
+    # The small addition holds the curve still where no sample says anything.
+    fixed[0] += information + 1e-4
     pull = gradient - slope_precision * np.convolve(slopes, (-1, 1))
     bending, unbending = _penalty_bands(count, (1, -2, 1)), np.convolve(bends, (1, -2, 1))
     best = (-np.inf, curve, 0.0)
@@ -51,24 +52,32 @@ def improve_curve(
     return best[1], best[2]
 
 
-def best_path(scores: np.ndarray, spread_cells: float) -> tuple[np.ndarray, float]:
-    """The random walk round a ring of cells that collects the most of (steps, cells) log likelihoods.
+def best_path(scores: np.ndarray, spreads: tuple[float, float]) -> tuple[np.ndarray, float]:
+    """The random walk on a torus that collects the most of (steps, rows, columns) log likelihoods.
 
-    Returns its (steps,) cells, not wrapped, and its total.
+    `spreads` are those of one step, in cells. Returns the (steps, 2) cells, not wrapped, and the total.
     """
-    cells = scores.shape[1]
-    reach = min(int(3 * spread_cells) + 1, cells // 2)
-    jumps = np.arange(-reach, reach + 1)
-    sources, prices = (np.arange(cells) - jumps[:, None]) % cells, (jumps[:, None] / spread_cells) ** 2 / 2
-    total, choices = scores[0], []
+    moves = []
+    for cells, spread in zip(scores.shape[1:], spreads):
+        reach = min(int(3 * spread) + 1, cells // 2)
+        jumps = np.arange(-reach, reach + 1)
+        prices = ((jumps / spread) ** 2 / 2).astype(np.float32)
+        moves.append((jumps, (np.arange(cells) - jumps[:, None]) % cells, prices))
+    (row_jumps, row_sources, row_prices), (column_jumps, column_sources, column_prices) = moves
+    totals = [scores[0]]
     for step in scores[1:]:
-        options = total[sources] - prices
-        choices.append(options.argmax(axis=0))
-        total = options.max(axis=0) + step
-    path = [int(total.argmax())]
-    for choice in reversed(choices):
-        path.append(path[-1] - jumps[choice[path[-1] % cells]])
-    return np.array(path[::-1]), float(total.max())
+        # The price of a jump is a sum over the two directions, so they can be taken in turn.
+        reached = (totals[-1][row_sources] - row_prices[:, None, None]).max(axis=0)
+        totals.append(step + (reached.T[column_sources] - column_prices[:, None, None]).max(axis=0).T)
+    path = [np.array(np.unravel_index(totals[-1].argmax(), scores.shape[1:]))]
+    for total in totals[-2::-1]:
+        row, column = path[-1] % scores.shape[1:]
+        options = (
+            total[row_sources[:, row, None], column_sources[:, column]] - row_prices[:, None] - column_prices
+        )
+        down, along = divmod(int(options.argmax()), len(column_jumps))
+        path.append(path[-1] - (row_jumps[down], column_jumps[along]))
+    return np.array(path[::-1]), float(totals[-1].max())
 
 
 def weighted_slope(along: np.ndarray, values: np.ndarray, information: np.ndarray) -> tuple[float, float]:

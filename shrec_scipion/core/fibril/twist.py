@@ -15,6 +15,9 @@ from shrec_scipion.core.fibril.smoothing import Population, population
 from shrec_scipion.core.reconstruct.lines import unit_phasor
 from shrec_scipion.core.workers import Workers
 
+# Rounds are added until the rate changes by less than this share of itself.
+SETTLED, MOST_EXTRA_ROUNDS, STEPS_TO_GO = 0.002, 8, 5
+
 
 @dataclass(frozen=True)
 class Twist:
@@ -46,23 +49,30 @@ def refine_twist(
     Each of the `rounds` says whether the courses are searched for afresh or only improved.
     """
     known: list[Course | None] = list(courses) if courses else [None] * len(filaments)
-    modes, twist = disc_modes(FINE_ZERO), None
-    for afresh in rounds:
+    modes, radius, change = disc_modes(FINE_ZERO), section.radius_angstrom, 0.0
+    for step, afresh in enumerate([*rounds, *[False] * MOST_EXTRA_ROUNDS]):
+        if step >= len(rounds) and abs(change) < SETTLED * rate:
+            break
         found = _follow_all(filaments, known, section, rate, afresh, workers)
         members = np.flatnonzero([course.shows_fibril for course in found])
         if len(members) == 0:
             return None
         found = _rescaled(found, members)
         if fold == 1:
-            found = _recentred(filaments, found, members)
-        equations = fibril_equations(filaments, found, members, section.radius_angstrom)
-        solution = solve(modes, equations, modes.orders % fold == 0, real=True)
-        section = Section(solution.coefficients, section.radius_angstrom, FINE_ZERO)
+            found, moved = _recentred(filaments, found, members)
+            # The disc must still hold the mass, and a strip's width is one over its lowest frequency.
+            radius = min(radius + moved, 0.5 / filaments[0].across_per_angstrom[0])
+        equations = fibril_equations(filaments, found, members, radius)
+        section = Section(
+            solve(modes, equations, modes.orders % fold == 0, real=True).coefficients, radius, FINE_ZERO
+        )
         rates = population(*np.array([(found[i].rate, found[i].rate_variance) for i in members]).T)
         # A rate fitted to noise can be anything, and the next round needs a positive one.
-        known, rate = list(found), float(np.clip(rates.mean, rate / 2, 2 * rate))
-        twist = Twist(section, fold, replace(rates, mean=rate), found, members)
-    return twist
+        change = float(np.clip(rates.mean, rate / 2, 2 * rate)) - rate
+        known, rate = list(found), rate + change
+    # A rate that is still creeping has several more such steps to go.
+    error = float(np.hypot(rates.error, STEPS_TO_GO * change))
+    return Twist(section, fold, Population(rate, error, rates.spread), found, members)
 
 
 def fibril_equations(
@@ -105,8 +115,10 @@ def _rescaled(courses: Sequence[Course], members: np.ndarray) -> list[Course]:
     return [replace(course, contrast=course.contrast / usual) for course in courses]
 
 
-def _recentred(filaments: Sequence[Profiles], courses: Sequence[Course], members: np.ndarray) -> list[Course]:
-    """The courses about the point of the section that runs straightest.
+def _recentred(
+    filaments: Sequence[Profiles], courses: Sequence[Course], members: np.ndarray
+) -> tuple[list[Course], float]:
+    """The courses about the point of the section that runs straightest, and how far off that is, in Å.
 
     Any other point circles the true axis, so the axes found for it swing in step with the angle. Only a
     section with no symmetry leaves that open, and alternating steps would mend it very slowly.
@@ -130,6 +142,5 @@ def _recentred(filaments: Sequence[Profiles], courses: Sequence[Course], members
     offset = inverse @ np.sum(rights, axis=0)
     variance = np.sum(((np.array(rights) - np.array(normals) @ offset) @ inverse) ** 2)
     offset *= max(0.0, 1 - variance / (offset @ offset + 1e-30))
-    return [
-        replace(course, shift_angstrom=course.shift_angstrom - swings(course) @ offset) for course in courses
-    ]
+    moved = [replace(each, shift_angstrom=each.shift_angstrom - swings(each) @ offset) for each in courses]
+    return moved, float(np.hypot(*offset))

@@ -52,7 +52,7 @@ def reconstruct(
     workers: Workers,
 ) -> Maps:
     """The maps on a grid of `box_px` voxels of `pixel_angstrom`, which need not be the strips' grid."""
-    radius = min(support_radius(strips[0], radius_angstrom), box_px * pixel_angstrom / 2)
+    radius = min(_support(strips, tracks, radius_angstrom), box_px * pixel_angstrom / 2)
     lines = _lines(strips[0], symmetry, radius, pixel_angstrom)
     fits = [
         fit_lines(lines, half, workers) for half in _halves(_views(strips, tracks), box_px * pixel_angstrom)
@@ -79,7 +79,7 @@ def section_picture(
     height_px, pixel = len(strips[0].image), strips[0].pixel_angstrom
     # A rise of one pixel puts every line but the section's beyond Nyquist.
     smooth = Symmetry(pixel, twist_deg_per_angstrom * pixel, fold)
-    lines = _lines(strips[0], smooth, support_radius(strips[0], radius_angstrom), pixel)
+    lines = _lines(strips[0], smooth, _support(strips, tracks, radius_angstrom), pixel)
     rings = fit_lines(lines, _views(strips, tracks), workers).rings
     return lines.synthesise(lines.transforms(rings), height_px, pixel)[height_px // 2].copy()
 
@@ -88,6 +88,12 @@ def support_radius(strip: Strip, radius_angstrom: float) -> float:
     """How far from the axis, in Å, density is allowed for a filament of this measured radius."""
     reach = RADIUS_FACTOR * radius_angstrom + RADIUS_MARGIN_ANGSTROM
     return min(reach, len(strip.image) * strip.pixel_angstrom / 2)
+
+
+def _support(strips: Sequence[Strip], tracks: Sequence[Track], radius_angstrom: float) -> float:
+    """The radius was measured from the strips' middle, and the tracks' axis may lie away from that."""
+    swing = np.sqrt(2) * np.median(np.abs(np.concatenate([track.across_angstrom for track in tracks])))
+    return support_radius(strips[0], radius_angstrom + float(swing))
 
 
 def _lines(strip: Strip, symmetry: Symmetry, radius_angstrom: float, pixel_angstrom: float) -> LayerLines:

@@ -1,7 +1,7 @@
 """The Fourier shell correlation of two half maps, taken from their layer lines.
 
-The equator is the map's mean along and around the axis. It comes out the same whatever the angles and
-the symmetry, so it is left out wherever the resolution is decided.
+The lines of order 0 are the map's mean around the axis. That comes out the same whatever the angles and
+the twist, so it is left out wherever the resolution is decided.
 """
 
 from __future__ import annotations
@@ -39,21 +39,21 @@ def shell_correlation(
     measure = lines.r_per_angstrom * (lines.frequency_per_angstrom <= lines.limit_per_angstrom)
     window = np.ones(2 * round(float(POOLING / (2 * diameter * step))) + 1)
 
-    def pooled(values: np.ndarray, which: slice) -> np.ndarray:
+    def pooled(values: np.ndarray, which: np.ndarray) -> np.ndarray:
         total = np.bincount(shell[which].ravel(), values[which].ravel(), len(shells_per_angstrom))
         return ndimage.convolve1d(total, window, mode="constant")
 
     products = [(a * b.conj()).real * measure for a, b in ((half1, half2), (half1, half1), (half2, half2))]
-    helical = np.array([pooled(product, slice(1, None)) for product in products])
-    equator = np.array([pooled(product, slice(0, 1)) for product in products])
+    helical = np.array([pooled(product, lines.orders > 0) for product in products])
+    round_part = np.array([pooled(product, lines.orders == 0) for product in products])
     strongest = int(helical[0].argmax())
-    # Short of the first strong line there is little but the equator, and the curve shows that.
-    cross, power1, power2 = helical + equator * (np.arange(len(shells_per_angstrom)) < strongest)
+    # Short of the first strong line there is little but the mean, and the curve shows that.
+    cross, power1, power2 = helical + round_part * (np.arange(len(shells_per_angstrom)) < strongest)
     fsc = _ratio(cross, np.sqrt(power1 * power2)) * (
         shells_per_angstrom < lines.limit_per_angstrom + step / 2
     )
     # Samples within 1 / diameter of each other are one complex value, which is two real ones.
-    variance = pooled(products[1] * products[2], slice(1, None)) / (2 * diameter * lines.r_step)
+    variance = pooled(products[1] * products[2], lines.orders > 0) / (2 * diameter * lines.r_step)
     return Correlation(fsc, np.sqrt(_ratio(variance, power1 * power2)) * (1 - fsc**2), strongest)
 
 
