@@ -14,7 +14,7 @@ from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.spectral.denoise import Wiener
 from shrec_scipion.core.spectral.lines import Lines
 from shrec_scipion.core.spectral.model import Denoiser, Placed
-from shrec_scipion.core.spectral.options import EMBED_REPAIRS, SpectralOptions
+from shrec_scipion.core.spectral.options import EMBED_REPAIRS, FINEST_PIXEL_ANGSTROM, SpectralOptions
 from shrec_scipion.core.spectral.polarity import Polarity
 from shrec_scipion.core.spectral.windows import Window
 from shrec_scipion.core.types import AMBIGUOUS, Result
@@ -62,7 +62,7 @@ def denoise(
         particles = load_particles(star, workers)
         check_diameter(particles.segments, diameter_angstrom, str(star))
         with _writing(workers, out, overwrite, [star]) as write:
-            straightener = Straightener(particles, workers, diameter_angstrom)
+            straightener = Straightener(particles, workers, diameter_angstrom, FINEST_PIXEL_ANGSTROM)
             steps = spectral.Spectral(particles, straightener, options, workers)
             progress = steps.orient(steps.denoise())
             progress.plots.update(straightener.plots)
@@ -91,7 +91,9 @@ def embed(
         )
         chain.progress.denoiser = replace(chain.progress.denoiser, without=off)
         with _writing(workers, out, overwrite, [chain.star, Path(source) / results.RESULT]) as write:
-            straightener = Straightener(chain.particles, workers, chain.diameter_angstrom)
+            straightener = Straightener(
+                chain.particles, workers, chain.diameter_angstrom, FINEST_PIXEL_ANGSTROM
+            )
             steps = spectral.Spectral(chain.particles, straightener, chain.options, workers)
             chain.progress = steps.embed(chain.progress)
             outcome = _unjudged(chain, "embed", EMBEDDED)

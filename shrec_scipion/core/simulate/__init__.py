@@ -2,7 +2,7 @@
 
 from shrec_scipion.core.simulate.experiment import Experiment
 from shrec_scipion.core.simulate.imaging import true_map
-from shrec_scipion.core.simulate.scoring import Scores, same_symmetry, score_poses
+from shrec_scipion.core.simulate.scoring import Scores, same_poses, same_symmetry, score_poses
 from shrec_scipion.core.simulate.segments import ICE, Simulation, simulate
 from shrec_scipion.core.simulate.specimens import Helix, amyloid_fibril, discrete_helix, featureless_tube
 
@@ -15,6 +15,7 @@ __all__ = [
     "amyloid_fibril",
     "discrete_helix",
     "featureless_tube",
+    "same_poses",
     "same_symmetry",
     "score_poses",
     "simulate",

@@ -83,6 +83,16 @@ def same_symmetry(
     return bool(same_rise and abs(twists[0] - twists[1]) <= twist_tolerance_deg)
 
 
+def same_poses(first: Poses, second: Poses, tolerance: float = 0.01) -> bool:
+    """Whether two runs gave the same segments the same poses, to this many degrees and Å."""
+    if not np.array_equal(first.segments, second.segments):
+        return False
+    angles = [
+        wrap(getattr(first, name) - getattr(second, name)) for name in ("rot_deg", "tilt_deg", "psi_deg")
+    ]
+    return bool(np.abs([*angles, *(first.origin_angstrom - second.origin_angstrom).T]).max() <= tolerance)
+
+
 def _place(poses: Poses) -> np.ndarray:
     """(4, m): rot, psi, the map's z at the image's centre, and that centre's distance from the axis."""
     half_turn = 180.0 * (wrap(poses.tilt_deg) < 0)

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 
 from shrec_scipion.core.errors import InputError
 
+# Finer images are binned to this, which holds all the detail that the method reads.
+FINEST_PIXEL_ANGSTROM = 3.0
+
 # What is added to the paper, by the name that switches it off.
 REPAIRS = {
     "axis": "find each filament's axis from its profile and ignore the 2D alignment's shift along it",

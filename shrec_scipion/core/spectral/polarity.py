@@ -19,7 +19,8 @@ from shrec_scipion.core.spectral.pieces import PIECE_ANGSTROM, Pieces
 from shrec_scipion.core.types import Strip
 
 ROUNDS = 12
-STARTS = 2
+# The fit is started this many times, from guesses that use this many of the strongest lines.
+STARTS, STARTING_LINES = 2, 4
 # A filament with less than this share of the expected power in its lines does not show the helix.
 LEAST_PRESENCE = 0.15
 
@@ -130,7 +131,8 @@ def _closures(phasors: np.ndarray, triples: np.ndarray) -> np.ndarray:
 
 def _starts(filaments: Sequence[Observed]) -> np.ndarray:
     """Guesses (STARTS, f) of who points the common way: singular vectors of how the filaments' phases run."""
-    moments = [np.einsum("plr,pls->lrs", each.values, each.values.conj()).imag.ravel() for each in filaments]
+    strong = (each.values[:, :STARTING_LINES] for each in filaments)
+    moments = [np.einsum("plr,pls->lrs", values, values.conj()).imag.ravel() for values in strong]
     features = np.array(moments, np.float32)
     features /= np.linalg.norm(features, axis=1, keepdims=True) + 1e-12
     vectors = principal_axes(features.T, STARTS)[1]

@@ -5,16 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, signal
 
 from shrec_scipion.core.ctf import RAW, Ctf
 from shrec_scipion.core.geometry import axis_frame, offsets_from_origin
+from shrec_scipion.core.spectral.options import FINEST_PIXEL_ANGSTROM
 from shrec_scipion.core.spectral.pieces import (
     PIECE_ANGSTROM,
     RESOLUTION_ANGSTROM,
     RIM_ANGSTROM,
     without_equator,
 )
+from shrec_scipion.core.tiles import working_box
 from shrec_scipion.core.types import Strip
 
 # As a share of the box: the largest square that fits in it at any angle.
@@ -100,7 +102,9 @@ def aligned_segment(
     index: int,
 ) -> Strip:
     """One (box, box) image as a strip of its own, placed as a 2D alignment says, the shift along included."""
-    box = len(image)
+    box = working_box(len(image), pixel_angstrom, FINEST_PIXEL_ANGSTROM)
+    pixel_angstrom *= len(image) / box
+    image = signal.resample(signal.resample(image, box, axis=0), box, axis=1)
     flipped = _flip_phases((image - image.mean()) / image.std(), ctf, pixel_angstrom)
     along, across = axis_frame(psi_deg)
     matrix = np.column_stack([across, along])[::-1]

@@ -1,0 +1,135 @@
+"""Threads, and ranks under the real `mpirun`."""
+
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+import textwrap
+import threading
+from pathlib import Path
+
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from shrec_scipion.cli import main
+from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.simulate import same_poses
+from shrec_scipion.core.workers import Workers
+from shrec_scipion.io import results
+from shrec_scipion.stages.workers import start_workers
+
+# This wrapper keeps the launcher on loopback.
+MPIRUN = Path(__file__).parents[1] / "bin" / "mpirun"
+HAS_MPI = shutil.which("mpirun") and importlib.util.find_spec("mpi4py")
+needs_mpi = pytest.mark.skipif(not (HAS_MPI or os.environ.get("CI")), reason="needs mpirun and mpi4py")
+
+PROGRAM = """
+import os, signal, sys
+from shrec_scipion.core.errors import InputError, ShrecError
+from shrec_scipion.stages.workers import start_workers
+
+def refuse():
+    raise InputError("that file is unfit")
+
+try:
+    with start_workers(2) as workers:
+{body}
+except ShrecError as error:
+    print(error, file=sys.stderr)
+    sys.exit(2 if isinstance(error, InputError) else 1)
+print(answer)
+"""
+
+
+def mpirun(ranks, *words):
+    # The limit only turns a deadlock into a failure.
+    words = [MPIRUN, "-n", ranks, sys.executable, *words]
+    return subprocess.run([str(word) for word in words], capture_output=True, text=True, timeout=900)
+
+
+def run_ranks(ranks, body):
+    return mpirun(ranks, "-c", PROGRAM.format(body=textwrap.indent(textwrap.dedent(body), " " * 8)))
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_answers_come_in_order_and_nested_work_adds_no_threads(threads):
+    workers = Workers(threads)
+
+    def outer(number):
+        assert set(workers.map(lambda _: threading.get_ident(), range(4))) == {threading.get_ident()}
+        return number**2
+
+    assert workers.map(outer, iter(range(9)), "squares") == [number**2 for number in range(9)]
+    assert workers.map(outer, []) == []
+
+
+def test_threads_really_run_together():
+    meeting = threading.Barrier(3, timeout=600)
+    assert sorted(Workers(3).map(lambda _: meeting.wait(), range(3))) == [0, 1, 2]
+
+
+def test_an_error_reaches_the_caller_and_the_workers_stay_usable():
+    workers = Workers(2)
+    with pytest.raises(ZeroDivisionError):
+        workers.map(lambda number: 1 / number, range(-3, 3))
+    assert workers.map(abs, [-1, 2]) == [1, 2]
+
+
+def test_blas_keeps_to_one_thread():
+    with threadpool_limits(2), start_workers(2):
+        assert {pool["num_threads"] for pool in threadpool_info()} == {1}
+
+
+def test_ranks_without_mpi4py_get_a_message(monkeypatch):
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "2")
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    with pytest.raises(InputError, match="mpi4py"), start_workers():
+        pass
+
+
+@needs_mpi
+def test_ranks_share_the_items_and_only_the_leader_speaks():
+    done = run_ranks(
+        3,
+        """
+        pairs = workers.map(lambda n: (n * n, os.getpid()), range(8))
+        alone = workers.from_leader(lambda: workers.map(lambda n: os.getpid(), range(4)))
+        try:
+            workers.map(lambda n: n == 1 and refuse(), range(2))
+        except InputError:
+            seen = workers.map(lambda n: len(set(alone)), range(3))
+        answer = [square for square, _ in pairs], len({pid for _, pid in pairs}), seen
+        """,
+    )
+    assert done.stdout == "([0, 1, 4, 9, 16, 25, 36, 49], 3, [1, 1, 1])\n", done.stderr
+
+
+@needs_mpi
+@pytest.mark.parametrize(
+    ("fault", "status", "message"),
+    [
+        ("workers.is_leader or refuse()", 2, "that file is unfit"),
+        ("workers.map(lambda n: 1 / (n - 1), range(2))", 1, "MPI rank 1 failed: ZeroDivisionError"),
+        ("workers.is_leader and workers.map(abs, range(5))", 1, "out of step"),
+        ("workers.is_leader or os.kill(os.getpid(), signal.SIGKILL)", 137, "signal 9"),
+    ],
+)
+def test_a_failing_rank_ends_the_job_with_one_message(fault, status, message):
+    done = run_ranks(2, f"{fault}\nanswer = workers.map(abs, range(4))")
+    assert done.returncode == status
+    assert (done.stdout + done.stderr).count(message) == 1
+    assert "[0, 1, 2, 3]" not in done.stdout
+
+
+@needs_mpi
+@pytest.mark.parametrize("method", ["spectral", "auto"])
+def test_two_ranks_give_the_answer_of_one_process(c3_project, tmp_path, method):
+    words = ["run", str(c3_project.star), "--method", method, "--cn", "3", "-o"]
+    assert main([*words, str(tmp_path / "one"), "--threads", "2"]) == 0
+    done = mpirun(2, "-m", "shrec_scipion", *words, tmp_path / "two")
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("confident") == 1
+    folders = [tmp_path / name for name in ("one", "two")]
+    assert len({results.read_result(folder).reason for folder in folders}) == 1
+    assert same_poses(*(c3_project.read_poses(folder / results.PARTICLES) for folder in folders))
