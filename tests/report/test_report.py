@@ -185,9 +185,9 @@ def test_a_right_handed_helix_climbs_to_the_right_on_the_unrolled_wall():
     z, y, x = np.indices((40,) * 3) - 20.0
     wall = map_pictures(np.exp(-((np.hypot(x, y) - 12) ** 2) / 4) * np.cos(np.arctan2(y, x) - z / 8), 2.0)
     assert wall["wall_radius_angstrom"] == pytest.approx(24, abs=2)
-    ridge = wall["wall"][10:31].argmax(axis=1)
-    assert (np.diff(ridge) > 0).all()
-    assert ridge[10] == wall["wall"].shape[1] // 2
+    azimuth = np.linspace(-np.pi, np.pi, wall["wall"].shape[1], endpoint=False)
+    ridge = np.angle(wall["wall"] @ np.exp(1j * azimuth))
+    assert ridge == pytest.approx((np.arange(40) - 20) / 8, abs=0.02)
 
 
 @pytest.mark.parametrize(

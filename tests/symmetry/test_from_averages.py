@@ -42,7 +42,8 @@ def test_the_filament_is_stood_upright_from_any_angle(psi_deg, contrast):
     assert view.radius_px * PIXEL == pytest.approx(55, rel=0.15)
     mass = [np.maximum(half.mean(axis=0), 0) for half in np.array_split(view.image, 2)]
     centres = [np.average(np.arange(len(row)), weights=row) for row in mass]
-    assert centres == pytest.approx([view.image.shape[1] // 2] * 2, abs=1.0)
+    # A line close to the equator sways the true centroid by about a pixel.
+    assert centres == pytest.approx([view.image.shape[1] // 2] * 2, abs=2.0)
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,8 @@ TYPICAL_LINES_A_HEIGHT = 0.3
 # Coefficients whose signal is under this share of the noise add nothing but time.
 FAINTEST_COLUMN = 0.1
 GROUP_COLUMNS = 80
+# The signal fades over this last share of the range, so that the evidence is smooth as lines leave it.
+SOFT_EDGE = 0.1
 
 
 def radial_density(profile: np.ndarray, pixel_angstrom: float, radii_angstrom: np.ndarray) -> np.ndarray:
@@ -79,8 +81,7 @@ class LineModel:
         """The spectrum with nothing beyond this model's frequency."""
         kept = np.abs(spectrum.r) <= self.limit_per_angstrom
         within = np.hypot(spectrum.z[:, None], spectrum.r[kept]) / self.limit_per_angstrom
-        # A soft edge keeps the evidence smooth as lines cross it.
-        fade = np.clip(10 * (1 - within), 0, 1).astype(np.float32)
+        fade = np.clip((1 - within) / SOFT_EDGE, 0, 1).astype(np.float32)
         return replace(
             spectrum,
             r=spectrum.r[kept],

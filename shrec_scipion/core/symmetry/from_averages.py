@@ -102,12 +102,15 @@ def _clearest_first(views: list[View], pixel: float) -> tuple[list[View], list[S
 
 
 def _lattice(spectra: list[Spectrum], model: LineModel, heights: np.ndarray, cn: int | None) -> Search:
-    indexer = Indexer(spectra, model)
+    indexer = Indexer(spectra, model, heights)
     found = [each for each in indexer.search(cn) if each.evidence > 0]
     spacings = ", ".join(f"{1 / height:.1f}" for height in np.sort(heights[:4]))
     seen = f"The strongest layer lines are at {spacings} Å"
     if not found:
         return Search(AMBIGUOUS, f"{seen}, but no symmetry{f' with C{cn}' if cn else ''} indexes the images.")
+    if not indexer.is_spanned(found[0].symmetry):
+        return Search(AMBIGUOUS, f"{seen}, but they come from one family of helices, which gives no rise.")
+    found = [each for each in found if indexer.is_spanned(each.symmetry)]
     candidates = [
         as_candidate(each.symmetry, each.evidence, indexer.errors(each), model.radius_angstrom)
         for each in found

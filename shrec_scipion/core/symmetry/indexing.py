@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy import signal
 
 from shrec_scipion.core.geometry import mirror_symmetry, wrap
-from shrec_scipion.core.symmetry.bessel import APART_HEIGHTS, LineModel
+from shrec_scipion.core.symmetry.bessel import APART_HEIGHTS, SOFT_EDGE, LineModel
 from shrec_scipion.core.symmetry.fitting import FEWEST_RISES, subgroups, supergroups
 from shrec_scipion.core.symmetry.net import layer_lines, same_net, spanned_by
 from shrec_scipion.core.symmetry.spectrum import EQUATOR_HEIGHTS, Spectrum
@@ -20,12 +20,14 @@ TILT_STEP_DEG = 1.5
 TILTS_DEG = TILT_STEP_DEG * np.arange(-8, 9)
 TILT_SPREAD_DEG = 6.0
 HEIGHT_STEPS, MOST_STEPS = 6, 4
+# The axis is moved sideways in steps of this share of the finest spacing, up to this many either way.
+SHIFT_STEP_CYCLES, SHIFT_STEPS = 0.1, 4
 # Nets are drawn through pairs of this many lines, each under this many of its likeliest orders.
 SEED_LINES, SEED_ORDERS = 5, 8
 # How many nets go on to each step: nudged, scored exactly, climbed, and climbed to the top.
 NUDGED, SHORTLIST, CLIMBED, FINALISTS = 400, 60, 9, 5
 # The nudges, in resolved heights. They are fine because a line's move is a multiple of its waves'.
-SHIFTS = np.array(list(itertools.product(np.linspace(-0.4, 0.4, 9), repeat=2)))
+NUDGES = np.array(list(itertools.product(np.linspace(-0.4, 0.4, 9), repeat=2)))
 # Proteins do not pack closer on a wall than one in this area. A net of more coefficients than this would fit
 # any image.
 SMALLEST_CELL_ANGSTROM2, MOST_COEFFICIENTS = 150.0, 2800
@@ -33,18 +35,20 @@ SMALLEST_CELL_ANGSTROM2, MOST_COEFFICIENTS = 150.0, 2800
 
 @dataclass(frozen=True)
 class Indexing:
-    """A right-handed symmetry, the tilt of each view under it, and the evidence of all views."""
+    """A right-handed symmetry, the evidence of all views, and each view's tilt and shift across the axis."""
 
     symmetry: Symmetry
     tilts_deg: tuple[float, ...]
     evidence: float
+    shifts_angstrom: tuple[float, ...]
 
 
 class Indexer:
     """Compares symmetries on some views of one filament."""
 
-    def __init__(self, spectra: Sequence[Spectrum], model: LineModel) -> None:
-        self.model, self.spectra = model, [model.cropped(spectrum) for spectrum in spectra]
+    def __init__(self, spectra: Sequence[Spectrum], model: LineModel, lines_per_angstrom: np.ndarray) -> None:
+        self.model = model
+        self.spectra = [_centred(model.cropped(spectrum), model, lines_per_angstrom) for spectrum in spectra]
         self.length = float(np.median([spectrum.length_angstrom for spectrum in spectra]))
         self.heights = np.arange(0, model.limit_per_angstrom, 1 / (HEIGHT_STEPS * self.length))
         tables = np.array([model.single_lines(each, self.heights, TILTS_DEG) for each in self.spectra])
@@ -63,13 +67,19 @@ class Indexer:
             rough = sorted(
                 (self._rough(each) for each in dict.fromkeys(wanted)), key=lambda each: -each.evidence
             )
-            rough = [self._rough(each.symmetry, SHIFTS) for each in rough[: NUDGED // share]]
+            rough = [self._rough(each.symmetry, NUDGES) for each in rough[: NUDGED // share]]
             rough = _distinct(rough, found, SHORTLIST // share)
-            fresh = _distinct([self._exact(each.symmetry, each.tilts_deg) for each in rough])
+            fresh = _distinct([self._exact(each.symmetry, each) for each in rough])
             found += fresh
             climbed = _distinct(climbed + [self._climbed(each, 1.0) for each in fresh[: CLIMBED // share]])
             symmetries = [rival for each in climbed[:3] for rival in self._neighbours(each.symmetry)]
         return _distinct([self._climbed(each, 0.4) for each in climbed[:FINALISTS]])
+
+    def is_spanned(self, symmetry: Symmetry) -> bool:
+        """Whether two of the net's waves lie within reach. If only one does, its rise is arbitrary."""
+        orders, heights = self._main_waves(symmetry)
+        frequency = np.hypot(orders[1] / (2 * np.pi * self.model.radius_angstrom), heights[1])
+        return bool(frequency < (1 - SOFT_EDGE) * self.model.limit_per_angstrom)
 
     def errors(self, best: Indexing) -> tuple[float, float]:
         """Of rise (Å) and twist (°): how far each can move, the other following, for a loss of one nat."""
@@ -155,21 +165,26 @@ class Indexer:
         tilts = TILTS_DEG[totals[best].argmax(axis=1)]
         if shifts is not None:
             symmetry = spanned_by(main[0], main[1] + shifts[best] / self.length) or symmetry
-        return _right_handed(Indexing(symmetry, tuple(tilts), float(totals[best].max(axis=1).sum())))
+        return _right_handed(
+            Indexing(symmetry, tuple(tilts), float(totals[best].max(axis=1).sum()), (0.0,) * len(tilts))
+        )
 
-    def _view_evidence(self, view: int, symmetry: Symmetry, tilt_deg: float) -> float:
-        return self.model.evidence(self.spectra[view], symmetry, tilt_deg) + float(_tilt_prior(tilt_deg))
+    def _view_evidence(self, view: int, symmetry: Symmetry, tilt_deg: float, shift_angstrom: float) -> float:
+        spectrum = self.spectra[view].shifted(shift_angstrom)
+        return self.model.evidence(spectrum, symmetry, tilt_deg) + float(_tilt_prior(tilt_deg))
 
-    def _exact(self, symmetry: Symmetry, tilts_deg: tuple[float, ...]) -> Indexing:
-        total = sum(self._view_evidence(view, symmetry, tilt) for view, tilt in enumerate(tilts_deg))
-        return Indexing(symmetry, tilts_deg, total)
+    def _exact(self, symmetry: Symmetry, start: Indexing) -> Indexing:
+        """This symmetry, at the tilts and shifts of `start`."""
+        views = enumerate(zip(start.tilts_deg, start.shifts_angstrom))
+        total = sum(self._view_evidence(view, symmetry, *place) for view, place in views)
+        return replace(start, symmetry=symmetry, evidence=total)
 
     def _through(self, orders: np.ndarray, heights: np.ndarray, start: Indexing) -> Indexing:
-        return self._exact(spanned_by(orders, heights) or start.symmetry, start.tilts_deg)
+        return self._exact(spanned_by(orders, heights) or start.symmetry, start)
 
     def _climbed(self, best: Indexing, size: float) -> Indexing:
-        """After a few steps uphill in each view's tilt and in the heights of the two main waves."""
-        best = self._retilted(best, size * TILT_STEP_DEG / 2)
+        """After a few steps uphill in each view's tilt and shift, and in the heights of the two main waves."""
+        best = self._moved_views(best, size)
         orders, heights = self._main_waves(best.symmetry)
         for change in size / (HEIGHT_STEPS * self.length) * np.array([[1, 1], [1, -1]]) / np.sqrt(2):
             for sign in (1, -1):
@@ -183,18 +198,34 @@ class Indexer:
                     break
         return _right_handed(best)
 
-    def _retilted(self, best: Indexing, step_deg: float) -> Indexing:
-        tilts, symmetry, total = list(best.tilts_deg), best.symmetry, 0.0
-        for view, tilt in enumerate(best.tilts_deg):
-            trials = []
-            for trial in (tilt, tilt + step_deg, tilt - step_deg):
+    def _moved_views(self, best: Indexing, size: float) -> Indexing:
+        tilts, shifts, symmetry, total = list(best.tilts_deg), list(best.shifts_angstrom), best.symmetry, 0.0
+        nudge, turn = size * SHIFT_STEP_CYCLES / self.model.limit_per_angstrom, size * TILT_STEP_DEG / 2
+        for view, (tilt, shift) in enumerate(zip(best.tilts_deg, best.shifts_angstrom)):
+            evidence, shifts[view] = max(
+                (self._view_evidence(view, symmetry, tilt, trial), trial)
+                for trial in (shift, shift - nudge, shift + nudge)
+            )
+            for trial in (tilt + turn, tilt - turn):
                 # A lone view's lines must stay where they are seen, so the rise follows its tilt.
                 factor = np.cos(np.radians(trial)) / np.cos(np.radians(tilt)) if len(tilts) == 1 else 1.0
-                moved = Symmetry(float(best.symmetry.rise_angstrom / factor), symmetry.twist_deg, symmetry.cn)
-                trials.append((self._view_evidence(view, moved, trial), trial, moved))
-            evidence, tilts[view], symmetry = max(trials, key=lambda trial: trial[0])
+                moved = replace(best.symmetry, rise_angstrom=float(best.symmetry.rise_angstrom / factor))
+                found = self._view_evidence(view, moved, trial, shifts[view])
+                if found > evidence:
+                    evidence, tilts[view], symmetry = found, trial, moved
+                    break
             total += evidence
-        return Indexing(symmetry, tuple(tilts), total)
+        return Indexing(symmetry, tuple(tilts), total, tuple(shifts))
+
+
+def _centred(spectrum: Spectrum, model: LineModel, lines_per_angstrom: np.ndarray) -> Spectrum:
+    """About the axis that best suits the lines, each under its own best order. An ångström matters."""
+    shifts = SHIFT_STEP_CYCLES / model.limit_per_angstrom * np.arange(-SHIFT_STEPS, SHIFT_STEPS + 1)
+    tables = [
+        model.single_lines(spectrum.shifted(shift), lines_per_angstrom, TILTS_DEG[::2]) for shift in shifts
+    ]
+    totals = np.max(tables, axis=2).sum(axis=2) + _tilt_prior(TILTS_DEG[::2])
+    return spectrum.shifted(shifts[np.argmax(totals.max(axis=1))])
 
 
 def _tilt_prior(tilt_deg: np.ndarray | float) -> np.ndarray | float:
@@ -205,7 +236,8 @@ def _right_handed(found: Indexing) -> Indexing:
     """The mirror image of a helix gives the same view at the opposite tilt."""
     if found.symmetry.twist_deg >= 0:
         return found
-    return Indexing(mirror_symmetry(found.symmetry), tuple(-tilt for tilt in found.tilts_deg), found.evidence)
+    tilts = tuple(-tilt for tilt in found.tilts_deg)
+    return replace(found, symmetry=mirror_symmetry(found.symmetry), tilts_deg=tilts)
 
 
 def _distinct(found: list[Indexing], known: Sequence[Indexing] = (), most: int = SHORTLIST) -> list[Indexing]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,11 @@ class Spectrum:
     over_noise: np.ndarray
     length_angstrom: float
     overlap: np.ndarray
+
+    def shifted(self, across_angstrom: float) -> Spectrum:
+        """The spectrum about an axis that far to the side."""
+        ramp = np.exp(2j * np.pi * self.r * across_angstrom).astype(np.complex64)
+        return replace(self, values=self.values * ramp) if across_angstrom else self
 
     def rows(self, table: np.ndarray, heights: Any) -> np.ndarray:
         """The rows of one of the tables at any heights. A negative one is the conjugate at -R."""

@@ -19,6 +19,8 @@ EMPTY_SHARE = 0.3
 # The image is kept out to this multiple of the radius.
 MARGIN = 1.25
 FEWEST_ROWS = 16
+# The first axis is moved by up to this share of the radius, and turned by up to three of each of these steps.
+MOST_SHIFT_SHARE, TURN_STEPS_DEG = 0.25, (1.5, 0.4, 0.1)
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,14 @@ def stand_upright(image: np.ndarray, number: int, radius_px: float | None = None
     angle = _axis_angle(image)
     size = int(np.hypot(*image.shape)) // 2 * 2 + 1
     turned, inside = _turned(image, angle, 0.0, size, size)
-    # Columns that only graze the image hold few pixels, and would be as noisy as a filament.
-    profile = turned.sum(axis=0) / np.maximum(inside.sum(axis=0), 0.5 * inside.sum(axis=0).max())
+    profile = _mean_row(turned, inside)
     sign = np.sign(np.sum((ndimage.gaussian_filter1d(profile, 1.5) - np.median(profile)) ** 3)) or 1.0
     shift = _centre_of_symmetry(sign * profile) - size // 2
-    profile = ndimage.shift(sign * profile, -shift, mode="nearest")
-    ripple = ndimage.shift(_ripple(turned, inside), -shift, mode="nearest")
-    radius = radius_px or _widened(_edge(profile), ripple)
+    rough_radius = radius_px or _edge(ndimage.shift(sign * profile, -shift, mode="nearest"))
+    angle, shift = _mirror_axis(image, angle, shift, rough_radius)
+    turned, inside = _turned(sign * image, angle, shift, size, size)
+    profile = _mean_row(turned, inside)
+    radius = radius_px or _widened(_edge(profile), _ripple(turned, inside))
     width = 2 * int(MARGIN * radius + 2) + 1
     upright, inside = _turned(sign * image, angle, shift, size, width)
     contrast = ndimage.uniform_filter1d(upright.std(axis=1), max(1, int(radius / 2)))
@@ -62,6 +65,37 @@ def stand_upright(image: np.ndarray, number: int, radius_px: float | None = None
     if len(rows) < max(FEWEST_ROWS, 1.5 * radius):
         return None
     return View(upright[rows[0] : rows[-1] + 1].astype(np.float32), profile, float(radius), number)
+
+
+def _mean_row(turned: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    # Columns that only graze the image hold few pixels, and would be as noisy as a filament.
+    return turned.sum(axis=0) / np.maximum(inside.sum(axis=0), 0.5 * inside.sum(axis=0).max())
+
+
+def _mirror_axis(image: np.ndarray, angle: float, shift: float, radius_px: float) -> tuple[float, float]:
+    """The nearby angle and shift about which each layer line is most nearly even or odd.
+
+    The equator alone misleads: lines of odd order close to it skew the profile.
+    """
+    rows, columns = max(image.shape), 2 * int(MARGIN * radius_px + 2) + 1
+    window = np.outer(signal.windows.tukey(rows, 0.5), signal.windows.tukey(columns, 0.3))
+    across = fft.fftfreq(2 * columns)
+    slope = np.sqrt(np.hypot(fft.rfftfreq(rows)[:, None], across))
+    moves = MOST_SHIFT_SHARE * radius_px * np.linspace(-1, 1, 81)
+    phases = np.exp(4j * np.pi * np.outer(across, moves + columns // 2))
+
+    def match(trial: float) -> np.ndarray:
+        turned = _turned(image, trial, shift, rows, columns, order=1)[0] * window
+        lines = fft.fft(fft.rfft(turned, axis=0), 2 * columns, axis=1) * slope
+        mirrored = lines[:, -np.arange(2 * columns)].conj()
+        return np.abs(((lines * mirrored) @ phases).real).sum(axis=0)
+
+    for step_deg in TURN_STEPS_DEG:
+        trials = angle + np.radians(step_deg) * np.arange(-3, 4)
+        table = np.array([match(trial) for trial in trials])
+        row, column = np.unravel_index(np.argmax(table), table.shape)
+        angle = float(trials[row])
+    return angle, float(shift + moves[column])
 
 
 def _axis_angle(image: np.ndarray) -> float:
@@ -86,13 +120,15 @@ def _axis_angle(image: np.ndarray) -> float:
     return float(near[10] + (np.clip(-curve[1] / (2 * curve[0]), -0.005, 0.005) if curve[0] < 0 else 0))
 
 
-def _turned(image: np.ndarray, angle: float, shift: float, rows: int, columns: int) -> tuple[np.ndarray, ...]:
+def _turned(
+    image: np.ndarray, angle: float, shift: float, rows: int, columns: int, order: int = 3
+) -> tuple[np.ndarray, ...]:
     """The image along that direction, `shift` to the side of its centre, and where that has pixels."""
     along, across = np.arange(rows)[:, None] - rows // 2, np.arange(columns) - columns // 2 + shift
     y = image.shape[0] // 2 + along * np.cos(angle) - across * np.sin(angle)
     x = image.shape[1] // 2 + along * np.sin(angle) + across * np.cos(angle)
     inside = (y >= 0) & (y <= image.shape[0] - 1) & (x >= 0) & (x <= image.shape[1] - 1)
-    return ndimage.map_coordinates(image, [y, x], order=3), inside
+    return ndimage.map_coordinates(image, [y, x], order=order), inside
 
 
 def _centre_of_symmetry(profile: np.ndarray) -> float:
@@ -127,7 +163,10 @@ def _edge(profile: np.ndarray) -> float:
 
 def _ripple(turned: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """The variance along each column of detail from about 6 to 40 pixels, clear of noise and shading."""
-    detail = ndimage.gaussian_filter(turned, 1.0) - ndimage.gaussian_filter(turned, (6.0, 1.0))
+    detail = ndimage.gaussian_filter(turned, 1.0)
+    # Twice, or the round mask's cut through the halo would pass for ripple.
+    for _ in range(2):
+        detail = detail - ndimage.gaussian_filter1d(detail, 6.0, axis=0)
     inside = ndimage.minimum_filter1d(inside, 13, axis=0)
     return (detail**2 * inside).sum(axis=0) / np.maximum(inside.sum(axis=0), 1)
 
@@ -137,6 +176,7 @@ def _widened(radius_px: float, ripple: np.ndarray) -> float:
     noise = half[int(radius_px) :].min(initial=half.max())
     # Where noise is strong its own ups and downs must not pass for protein.
     level = noise + max(RIPPLE_SHARE * (half.max() - noise), noise)
-    rippled = np.flatnonzero(half > level)
+    start = int(radius_px)
+    quiet = np.flatnonzero(half[start:] <= level)
     # The smoothing has carried the ripple a pixel outwards.
-    return max(radius_px, float(rippled[-1] - 1)) if len(rippled) else radius_px
+    return max(radius_px, float(start + quiet[0] - 2)) if len(quiet) else radius_px
