@@ -11,8 +11,8 @@ from typing import Iterator
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.io.text import decode, encode
 
-# Two stacks that agree in size and in this much of their start count as copies.
-COMPARED_BYTES = 1 << 16
+# Two stacks that agree in size and in these bytes count as copies. The header before them holds a date.
+COMPARED_BYTES = slice(1024, 1 << 16)
 LEGACY_CODE_PAGES = ("cp1252", "mac_roman", "cp437", "cp1250", "cp1251", "shift_jis", "gbk")
 
 
@@ -88,6 +88,6 @@ def _spellings(name: str) -> Iterator[str]:
 def _start(path: Path) -> tuple[int, bytes]:
     try:
         with open(path, "rb") as file:
-            return os.fstat(file.fileno()).st_size, file.read(COMPARED_BYTES)
+            return os.fstat(file.fileno()).st_size, file.read(COMPARED_BYTES.stop)[COMPARED_BYTES]
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error

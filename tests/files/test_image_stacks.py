@@ -188,6 +188,7 @@ def test_star_file_anywhere_in_or_outside_its_project(clean, tmp_path, monkeypat
 def test_another_projects_stacks_are_not_taken_silently(clean, tmp_path, monkeypatch):
     star = survey().write(tmp_path / "ours")
     survey().write(tmp_path / "copy")
+    patch(tmp_path / "copy" / FIRST, "label", b"Extracted again")
     survey(seed=1).write(tmp_path / "other")
     monkeypatch.chdir(tmp_path / "copy")
     assert_same(load_particles(star), clean)
