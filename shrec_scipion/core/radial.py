@@ -18,6 +18,9 @@ SOLID_LEVEL, EDGE_LEVEL = 0.3, 0.08
 WIDEST_GAP_ANGSTROM = 30.0
 # The weight of roughness against misfit, as a share of the largest singular value.
 SMOOTHING = 0.02
+# Radii are not needed if the misfit without them is within this factor, plus this share of the power.
+NOISE_ALLOWANCE, NEGLIGIBLE_MISFIT = 2.0, 0.002
+OUTER_SLOPE = 1.15
 
 
 @dataclass(frozen=True)
@@ -65,10 +68,20 @@ def radial_density(
         return RadialDensity(radii, np.zeros(len(radii)), 1.0)
     roughness = np.diff(np.eye(len(radii)), axis=0) * np.sqrt(radii[1:] / radii[-1])[:, None]
     roughness *= SMOOTHING * np.linalg.norm(design, 2)
-    density = optimize.nnls(
-        np.r_[design, roughness], np.r_[data, np.zeros(len(roughness))], maxiter=30 * len(radii)
-    )[0]
-    misfit = float(((design @ density - data) ** 2).sum() / (data**2).sum())
+
+    def fit(count: int) -> tuple[np.ndarray, float]:
+        """With mass at the first `count` radii alone."""
+        both = np.r_[design, roughness][:, :count]
+        inner = optimize.nnls(both, np.r_[data, np.zeros(len(roughness))], maxiter=30 * len(radii))[0]
+        misfit = ((design[:, :count] @ inner - data) ** 2).sum() / (data**2).sum()
+        return np.r_[inner, np.zeros(len(radii) - count)], float(misfit)
+
+    # Far radii soak up noise, so only those that the fit needs are allowed, and a little more.
+    allowed, too_few, enough = NOISE_ALLOWANCE * fit(len(radii))[1] + NEGLIGIBLE_MISFIT, 1, len(radii)
+    while enough - too_few > 1:
+        middle = (too_few + enough) // 2
+        too_few, enough = (too_few, middle) if fit(middle)[1] <= allowed else (middle, enough)
+    density, misfit = fit(min(len(radii), int(enough * OUTER_SLOPE) + 3))
     smooth = ndimage.gaussian_filter1d(density, 1.0)
     plateau = (smooth**2 * radii).sum() / max((smooth * radii).sum(), 1e-30)
     return RadialDensity(radii, np.clip(density / max(plateau, 1e-30), 0, 1), misfit)

@@ -12,6 +12,7 @@ from shrec_scipion.core.lattice.lines import Lines
 from shrec_scipion.core.lattice.peaks import excess_power
 from shrec_scipion.core.lattice.pieces import LOWEST_HEIGHT, Pieces
 from shrec_scipion.core.lattice.rates import Rates, refit_rates
+from shrec_scipion.core.lattice.shifts import refit_shifts
 from shrec_scipion.core.lattice.shortlist import Seed
 from shrec_scipion.core.lattice.steps import Placement, gather, place, refit_profiles, refit_tilts
 
@@ -33,13 +34,17 @@ ROUGH, FAIR, FINE = Detail(12, 4, 4), Detail(36, 5, 2), Detail(100, 6, 1)
 
 @dataclass(frozen=True)
 class Fit:
-    """A lattice, the (l, 2) indices and the profiles of its lines, and where they put the strips."""
+    """A lattice, the (l, 2) indices and the profiles of its lines, and where they put the strips.
+
+    `shifts` is what `refit_shifts` returns.
+    """
 
     lattice: Lattice
     indices: np.ndarray
     profiles: Profiles
     rates: Rates
     placement: Placement
+    shifts: tuple[np.ndarray, np.ndarray]
 
     @property
     def evidence(self) -> float:
@@ -82,6 +87,7 @@ class Fitter:
         rows = lattice.rebased(rows).shortest(self.basis.radius_angstrom) @ rows
         lattice, rates = lattice.rebased(rows), fit.rates.rebased(rows)
         lines = Lines(self.pieces, self.basis, lattice, self._brightest(lattice, detail.lines))
+        lines.across_angstrom, lines.shift_cost = fit.shifts
         lines.read(rates.each)
         placement = fit.placement.on_lines(lines.indices, fit.placement.phases @ rows.T)
         return self._iterate(lines, lattice, rates, placement, detail)
@@ -89,6 +95,7 @@ class Fitter:
     def reindexed_gains(self, fit: Fit, choices: np.ndarray) -> np.ndarray:
         """The evidence for (c, 2) other orders of the two basic lines, with the poses held fixed."""
         lines = Lines(self.pieces, self.basis, fit.lattice, fit.indices)
+        lines.across_angstrom, lines.shift_cost = fit.shifts
         lines.read(fit.rates.each)
         tilts, sums, weights = gather(lines, fit.placement, fit.profiles.values)
         # Many choices give a line the same order, so each line is solved once for each order.
@@ -122,13 +129,18 @@ class Fitter:
             values = profiles.values
             # A start from another fit has one view a strip, and the scan adds the second.
             placement = place(lines, values, placement, scan=round_number < detail.scans)
-            fit = Fit(Lattice(lattice.orders, rates.heights), lines.indices, profiles, rates, placement)
+            shifts = lines.across_angstrom, lines.shift_cost
+            fit = Fit(
+                Lattice(lattice.orders, rates.heights), lines.indices, profiles, rates, placement, shifts
+            )
             settled = best is not None and fit.evidence < best.evidence + SETTLED * abs(best.evidence)
             best = fit if best is None or fit.evidence > best.evidence else best
             if settled or round_number == detail.rounds - 1 or not placement.held.any():
                 break
             placement = refit_tilts(lines, values, placement)
             rates = refit_rates(lines, values, placement, rates)
+            if detail is not ROUGH:
+                lines.across_angstrom, lines.shift_cost = refit_shifts(lines, values, placement)
             lines.read(rates.each)
         assert best is not None
         return best

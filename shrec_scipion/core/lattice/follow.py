@@ -19,7 +19,7 @@ KNOT_ANGSTROM, MOST_KNOTS = 60.0, 80
 ROUNDS = 3
 # Each strip picks the level that suits it: drift over 1,000 Å of azimuth and of height, and axis error.
 ROT_DRIFTS_RAD, HEIGHT_DRIFTS_ANGSTROM = np.radians([1.0, 3.0, 9.0, 27.0]), np.array([0.2, 1.0, 5.0])
-AXIS_ERRORS_ANGSTROM = np.array([0.1, 0.5, 2.0])
+AXIS_ERRORS_ANGSTROM = np.array([0.1, 0.4, 1.5, 5.0])
 # The typical step of a phase from one piece to the next, and the most that a jump can cost, in nats.
 PHASE_STEP_RAD, JUMP_NATS = 0.5, 12.0
 # The price, in nats, of a stretch that starts or stops fitting.
@@ -35,7 +35,7 @@ class View:
     Attributes:
         lines: (l, v) the model's lines at the strip's tilt, through its whitened CTF.
         rates: (2,) heights of the basic lines on this strip.
-        centre_angstrom, phases, density: (k,), (k, 2) and (k, a, b), of its sound pieces.
+        centre_angstrom, across_angstrom, phases, density: (k,), (k,), (k, 2) and (k, a, b), of its sound pieces.
         sure: the probability that it shows the helix with this polarity.
     """
 
@@ -44,6 +44,7 @@ class View:
     lines: np.ndarray
     rates: np.ndarray
     centre_angstrom: np.ndarray
+    across_angstrom: np.ndarray
     phases: np.ndarray
     density: np.ndarray
     sure: float
@@ -122,7 +123,8 @@ def follow(
     if view.reversed:
         data = data.conj()
     # Phases fall along the strip, as z does, unless it is reversed.
-    advance = 2 * np.pi * view.rates * (1 if view.reversed else -1)
+    side = -1 if view.reversed else 1
+    advance = -2 * np.pi * side * view.rates
     width = max(KNOT_ANGSTROM, np.ptp(places) / MOST_KNOTS)
     starts = np.unique((places - places[0]) // width, return_index=True)[1]
     counts = np.diff(np.r_[starts, len(places)])
@@ -136,7 +138,9 @@ def follow(
         return np.column_stack([np.interp(wanted, known, column) for column in values.T])
 
     to_phases = np.column_stack([lattice.orders, 2 * np.pi * lattice.heights])
-    state = np.c_[spread_out(_drift_of_pieces(view, advance), view.centre_angstrom, knots), 0 * knots]
+    state = spread_out(
+        np.c_[_drift_of_pieces(view, advance), side * view.across_angstrom], view.centre_angstrom, knots
+    )
     origin = np.r_[state[:, :2].mean(axis=0), 0]
     turn = (2 * np.pi * band.across).astype(np.float32)
     power = np.abs(view.lines) ** 2
@@ -177,7 +181,7 @@ def follow(
     along = np.arange(len(strip.covered)) * strip.pixel_angstrom
     here = spread_out(np.c_[state, confidence, fits], knots, along)
     rot, height = np.linalg.solve(to_phases, (here[:, :2] + np.outer(along, advance)).T)
-    across = here[:, 2] * (-1 if view.reversed else 1)
+    across = side * here[:, 2]
     return Track(
         view.reversed,
         90 + np.degrees(view.tilt_rad),

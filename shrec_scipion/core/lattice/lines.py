@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from shrec_scipion.core.lattice.bessel import BesselBasis, LineShapes
+from shrec_scipion.core.lattice.bessel import BesselBasis, LineShapes, unit_phasors
 from shrec_scipion.core.lattice.lattice import Lattice
 from shrec_scipion.core.lattice.pieces import Pieces
 
@@ -26,12 +26,14 @@ class Lines:
         indices: (l, 2) the lines' (h, k).
         rows: (f, l) after `read`, their places on the grid of heights.
         data, transfer: (p, l, v) and (f, l, v), after `read`.
+        across_angstrom, shift_cost: (p,) and (f,), the shifts that the next `read` undoes, and their price.
     """
 
     def __init__(self, pieces: Pieces, basis: BesselBasis, lattice: Lattice, indices: np.ndarray) -> None:
         self.pieces, self.basis, self.indices, self.strip = pieces, basis, indices, pieces.strip
         self.orders, self.heights = indices @ lattice.orders, indices @ lattice.heights
         self.spans = [slice(start, stop) for start, stop in zip(pieces.starts, pieces.starts[1:])]
+        self.across_angstrom, self.shift_cost = np.zeros(len(self.strip)), np.zeros(len(self.spans))
 
     def read(self, rates: np.ndarray) -> None:
         """Read each strip's lines where its (f, 2) rates, the heights of the two basic lines, put them."""
@@ -42,7 +44,10 @@ class Lines:
     def shifted_data(self, rows: int) -> np.ndarray:
         """(p, l, v) the data, this many rows of the grid above each line."""
         where = np.clip(self.rows + rows, 0, len(self.pieces.heights) - 1)[self.strip]
-        return self.pieces.spectra[np.arange(len(where))[:, None], where]
+        data = self.pieces.spectra[np.arange(len(where))[:, None], where]
+        if self.across_angstrom.any():
+            data *= unit_phasors(2 * np.pi * np.outer(self.across_angstrom, self.pieces.band.across))[:, None]
+        return data
 
     def shapes(self, tilts_rad: np.ndarray) -> LineShapes:
         """The lines at (t,) tilts."""

@@ -14,6 +14,7 @@ from shrec_scipion.core.lattice.lattice import Lattice
 from shrec_scipion.core.lattice.lines import Lines
 from shrec_scipion.core.lattice.pieces import PIECE_ANGSTROM, Band, Noise, cut_pieces
 from shrec_scipion.core.lattice.rates import Rates, refit_rates
+from shrec_scipion.core.lattice.shifts import refit_shifts
 from shrec_scipion.core.lattice.steps import Placement, gather, place, refit_tilts
 from shrec_scipion.core.lattice.verdict import right_handed
 from shrec_scipion.core.radial import RadialDensity
@@ -108,6 +109,7 @@ class LatticeModel:
         for round_number in range(2):
             placement = refit_tilts(lines, self.profiles, placement)
             rates = refit_rates(lines, self.profiles, placement, rates, hold=True)
+            lines.across_angstrom, lines.shift_cost = refit_shifts(lines, self.profiles, placement)
             lines.read(rates.each)
             placement = place(lines, self.profiles, placement, scan=round_number == 0)
         return lines, placement, rates
@@ -165,6 +167,7 @@ class LatticeModel:
                 seen[number],
                 rates.each[number],
                 lines.pieces.centre_angstrom[sound],
+                lines.across_angstrom[sound],
                 placement.phases[sound],
                 placement.density[sound],
                 float(sure[number]),

@@ -113,7 +113,7 @@ class LatticeSearch:
                 return (fits if len(allowed) == 1 else allowed), free
             return allowed, judge(allowed, self.peaks, self.pieces)
         name = right_handed(fits[0].lattice).symmetry
-        lead = lead_sigma(fits[0], allowed[0]) if allowed else np.inf
+        lead = lead_sigma(fits[0], allowed[0], self.pieces.band.resolution_angstrom) if allowed else np.inf
         if lead >= CONFIDENT_SIGMA:
             reason = (
                 f"The data contradict the limits that you gave: {name} lies outside them and fits better than "

@@ -107,7 +107,7 @@ def place(
     piece_odds = torus.log_mean.reshape(len(strip), -1) - energy[strip] * pieces.columns[:, None]
     sound_or_not = np.logaddexp(piece_odds, np.log(STRAY_PIECE))
     step = np.diff(_scanned_tilts(lines)[:2])
-    score = pieces.per_strip(sound_or_not) + tilt_log_prior(tilts, step) - np.log(2)
+    score = pieces.per_strip(sound_or_not) + tilt_log_prior(tilts, step / 2) - lines.shift_cost[:, None]
     best = _best_two(score, reversed_, tilts / step)
     score, reversed_, tilts, energy = (
         np.take_along_axis(a, best, axis=1) for a in (score, reversed_, tilts, energy)

@@ -17,6 +17,7 @@ from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, Candidate
 CONFIDENT_SIGMA = 4.0
 # However many filaments there are, model error can shift this share of the evidence in dispute.
 MODEL_ERROR = 0.002
+UNMENDED_AXIS = 0.25
 # Lines beyond the two that span a lattice are its only test. Together they must gain this many nats.
 CONFIRMING_NATS = 100.0
 # A peak is unexplained when the model puts less than this share of its power there.
@@ -53,7 +54,7 @@ def disputed_gain(winner: Fit, rival: Fit) -> float:
     return float(np.maximum(winner.profiles.gain, 0)[~(same_order & same_height).any(axis=1)].sum())
 
 
-def lead_sigma(winner: Fit, rival: Fit) -> float:
+def lead_sigma(winner: Fit, rival: Fit, resolution_angstrom: float) -> float:
     """The winner's lead in standard errors: from how far the filaments agree on it, and from model error."""
     votes = winner.placement.support - rival.placement.support
     votes = votes[np.maximum(winner.placement.log_odds, rival.placement.log_odds) > 0]
@@ -71,7 +72,10 @@ def lead_sigma(winner: Fit, rival: Fit) -> float:
     sigma = np.sqrt(
         freedom * np.log1p(len(votes) * votes.mean() ** 2 / max(votes.var(ddof=1), 0.5) / freedom)
     )
-    return float(1 / np.hypot(1 / sigma, MODEL_ERROR * disputed_gain(winner, rival) / lead))
+    # An axis that was off by some amount between pieces is still off by a part of it within them.
+    axis_error = UNMENDED_AXIS * max(fit.shifts[0].std() for fit in (winner, rival))
+    model_error = MODEL_ERROR + (np.pi * axis_error / resolution_angstrom) ** 2
+    return float(1 / np.hypot(1 / sigma, model_error * disputed_gain(winner, rival) / lead))
 
 
 def unexplained(fit: Fit, peaks: Sequence[Peak], pieces: Pieces) -> list[Peak]:
@@ -101,7 +105,7 @@ def off_row_gain(fit: Fit) -> float:
 def judge(fits: Sequence[Fit], peaks: Sequence[Peak], pieces: Pieces) -> Judgement:
     """The verdict on the first of the ranked fits."""
     best, name = fits[0], right_handed(fits[0].lattice).symmetry
-    leads = [lead_sigma(best, rival) for rival in fits[1:]]
+    leads = [lead_sigma(best, rival, pieces.band.resolution_angstrom) for rival in fits[1:]]
     lead = min(leads, default=0.0)
     missed = unexplained(best, peaks, pieces)
     if sum(peak.strength for peak in missed) > UNEXPLAINED_ALLOWED * sum(peak.strength for peak in peaks):
