@@ -14,9 +14,8 @@ def print_result(result: Result, out: Path) -> None:
     for number, entry in enumerate(result.candidates, 1):
         print(f"  {number}. {entry.symmetry}" + (" (rise assumed)" if entry.rise_assumed else ""))
     for number, kind in enumerate(result.kinds, 1):
-        print(
-            f"Kind {number}: {kind.share:.0%}, {kind.diameter_angstrom:.0f} Å wide, {kind.symmetry} ({kind.verdict})"
-        )
+        size = f"{kind.share:.0%} of the segments, {kind.diameter_angstrom:.0f} Å wide"
+        print(f"Kind {number}: {size}, {kind.symmetry} ({kind.verdict})")
     for reason, count in result.dropped.items():
         print(f"Left out: {count} segments ({reason}).")
     for note in result.notes:

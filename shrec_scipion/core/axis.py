@@ -74,7 +74,7 @@ class Blocks:
 
 @dataclass(frozen=True)
 class Template:
-    """The mean profile's real, CTF-corrected transform, its weight, and a whole block's variance. All (v,)."""
+    """The mean profile's real, CTF-corrected transform, its weight and a block's variance. All (v,)."""
 
     equator: np.ndarray
     weight: np.ndarray

@@ -21,7 +21,7 @@ WINDOW_ANGSTROM = 60.0
 def circle_of_segments(
     strips: Sequence[Strip], tracks: Sequence[Track], symmetry: Symmetry, radius_angstrom: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For the strips' segments in turn: the complex value of the strongest layer line, and its phase in degrees.
+    """For each segment in turn: the complex value of the strongest layer line, and its phase in degrees.
 
     The values are measured in the images and the phases come from the tracks. Good poses give a ring whose
     colours, the phases, go once round.

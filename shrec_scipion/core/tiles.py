@@ -51,7 +51,7 @@ def axis_direction(image: np.ndarray, pixel_angstrom: float) -> np.ndarray:
 
 
 def _interpolate(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Bilinear values, and 0 outside the image. In single precision it is thrice as fast as SciPy's."""
+    """Bilinear values, and 0 outside the image. SciPy's are slower, being in double precision."""
     size, flat, left, top = len(image), image.ravel(), np.floor(x), np.floor(y)
     inside = (np.minimum(left, top) >= 0) & (np.maximum(left, top) < size - 1)
     corner = ((top * size + left) * inside).astype(np.intp)
@@ -62,7 +62,7 @@ def _interpolate(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Tiles:
-    """Phase-flipped images, (k, size, size), sharpened for linear interpolation, and their (k, 2) centres in Å."""
+    """(k, size, size) phase-flipped images, sharpened for interpolation, and their (k, 2) centres in Å."""
 
     images: np.ndarray
     pixel_angstrom: float

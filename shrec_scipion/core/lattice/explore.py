@@ -63,7 +63,7 @@ class Explorer:
         self._fine: list[tuple[Fit, Fit]] = []
 
     def explore(self, count: int, admit: Admit = lambda lattice: True) -> list[Fit]:
-        """Try the `count` likeliest lattices that `admit` allows. Returns all the finalists so far, ranked."""
+        """Try the `count` likeliest lattices that `admit` allows. Returns all finalists so far, ranked."""
         seeds = shortlist(self._lines, self._fitter.basis, count, admit)
         seeds = [seed for seed in seeds if _is_new(seed.lattice, self._started)]
         self._started += [seed.lattice for seed in seeds]

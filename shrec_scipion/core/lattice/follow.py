@@ -35,7 +35,7 @@ class View:
     Attributes:
         lines: (l, v) the model's lines at the strip's tilt, through its whitened CTF.
         rates: (2,) heights of the basic lines on this strip.
-        centre_angstrom, across_angstrom, phases, density: (k,), (k,), (k, 2) and (k, a, b), of its sound pieces.
+        centre_angstrom, across_angstrom, phases, density: those of its k sound pieces; see `Placement`.
         sure: the probability that it shows the helix with this polarity.
     """
 

@@ -145,7 +145,7 @@ class LatticeModel:
         return replace(self, profiles=shapes.solve(sums, weights).values) if len(tilts) else self
 
     def _stretches(self) -> np.ndarray:
-        """Factors on the heights, from 1 to that of the steepest tilt, that leave no gap for the main lines."""
+        """Factors on the heights, up to that of the steepest tilt, that leave no gap for the main lines."""
         power = (np.abs(self.profiles) ** 2).sum(axis=1)
         height = np.average(self.indices @ self.lattice.heights, weights=power + 1e-30)
         return np.arange(1, 1 / np.cos(LARGEST_TILT_RAD), 0.7 / PIECE_ANGSTROM / height)

@@ -47,7 +47,7 @@ def _series(indices: np.ndarray, shape: tuple[int, int]) -> sparse.csr_matrix:
 
 
 def _derivatives(turned: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The (m, 2) gradient and (m, 2, 2) curvature, made positive, given terms turned to the present phases."""
+    """The (m, 2) gradient and (m, 2, 2) curvature, made positive, of terms turned to the present phases."""
     outer = (indices[:, :, None] * indices[:, None, :]).reshape(-1, 4)
     (a, b, _, d), floor = (2 * turned.real @ outer.astype(np.float32)).T.astype(float), 0.5
     a, d = np.maximum(a, floor), np.maximum(d, floor)
@@ -56,7 +56,7 @@ def _derivatives(turned: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, n
 
 
 def locate(terms: np.ndarray, indices: np.ndarray) -> Torus:
-    """The posterior for (m, j) terms with (j, 2) indices: a grid finds the peak, and Newton's steps its top."""
+    """The posterior for (m, j) terms with (j, 2) indices: a grid finds the peak, Newton's steps its top."""
     size = np.abs(terms).mean(axis=0)
     # The grid must sample the ripples of the terms that matter; 8 times their rms index does.
     typical = np.sqrt(size @ indices**2 / max(size.sum(), 1e-30))

@@ -133,7 +133,7 @@ def _measure_noise(power: np.ndarray, heights: np.ndarray, band: Band, independe
 
 
 def _without_rings(power: np.ndarray, pattern: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """Whitened power, less the ripple that follows the mean squared CTF. Few micrographs leave a strong one."""
+    """Whitened power, less the ripple that follows the mean squared CTF. Few micrographs leave much."""
     edges = np.linspace(0, size[power > 0].max(initial=1.0), RIPPLE_BANDS + 1)
     slopes, pattern = [], pattern - np.median(pattern)
     for low, high in zip(edges, edges[1:]):

@@ -22,7 +22,7 @@ SPREAD_ROUNDS = 6
 
 @dataclass(frozen=True)
 class Rates:
-    """In 1/Å: (2,) untilted `heights`, their (2, 2) `error` and `spread` as covariances, and (f, 2) `each`."""
+    """In 1/Å: (2,) untilted `heights`, the (2, 2) covariances `error` and `spread`, and (f, 2) `each`."""
 
     heights: np.ndarray
     error: np.ndarray

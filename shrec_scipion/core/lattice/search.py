@@ -84,8 +84,8 @@ class LatticeSearch:
             fits = explorer.explore(FIRST_SHORTLIST, lambda lattice: limits.admit(lattice.symmetry))
         if not fits or off_row_gain(fits[0]) < CONFIRMING_NATS / 5:
             reason = (
-                f"There is a layer line at {1 / self.peaks[0].height:.1f} Å, but no second family of lines to "
-                "make a lattice with it; more filaments or a finer pixel may show one."
+                f"There is a layer line at {1 / self.peaks[0].height:.1f} Å, but no second family of lines "
+                "to make a lattice with it; more filaments or a finer pixel may show one."
             )
             return Search(NONE, reason, plots=self.plots)
         rivals = np.max([fit.placement.log_odds for fit in fits + explorer.rough], axis=0)
@@ -116,12 +116,12 @@ class LatticeSearch:
         lead = lead_sigma(fits[0], allowed[0], self.pieces.band.resolution_angstrom) if allowed else np.inf
         if lead >= CONFIDENT_SIGMA:
             reason = (
-                f"The data contradict the limits that you gave: {name} lies outside them and fits better than "
-                "any lattice within them, so it is listed first."
+                f"The data contradict the limits that you gave: {name} lies outside them and fits better "
+                "than any lattice within them, so it is listed first."
             )
             return fits, Judgement(AMBIGUOUS, reason, free.lead_sigma)
         reason = (
-            f"{right_handed(allowed[0].lattice).symmetry} is the best within your limits, but {name}, outside "
-            "them, fits slightly better; more filaments would separate them."
+            f"{right_handed(allowed[0].lattice).symmetry} is the best within your limits, but {name}, "
+            "outside them, fits slightly better; more filaments would separate them."
         )
         return [*allowed, fits[0]], Judgement(AMBIGUOUS, reason, 0.0)

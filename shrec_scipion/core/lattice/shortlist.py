@@ -32,7 +32,7 @@ class Seed:
 
 
 def _scores(orders: np.ndarray, heights: np.ndarray, lines: Sequence[LineOrders], highest: int) -> np.ndarray:
-    """For (c, 2) orders of two lines at these heights, how much likelier than chance the peaks are, as logs."""
+    """For (c, 2) orders of two lines at these heights, the log odds of the peaks against chance."""
     reach = np.arange(-8, 9)
     indices = np.array(np.meshgrid(reach, reach)).reshape(2, -1).T
     error = HEIGHT_ERROR * np.sqrt(1 + (indices**2).sum(axis=1))
