@@ -18,7 +18,7 @@ SOLID_LEVEL, EDGE_LEVEL = 0.3, 0.08
 WIDEST_GAP_ANGSTROM = 30.0
 # The weight of roughness against misfit, as a share of the largest singular value.
 SMOOTHING = 0.02
-# Radii are not needed if the misfit without them is within this factor, plus this share of the power.
+# Radii are not needed if the misfit without them is within this factor of noise, plus this share of power.
 NOISE_ALLOWANCE, NEGLIGIBLE_MISFIT = 2.0, 0.002
 OUTER_SLOPE = 1.15
 
@@ -77,7 +77,8 @@ def radial_density(
         return np.r_[inner, np.zeros(len(radii) - count)], float(misfit)
 
     # Far radii soak up noise, so only those that the fit needs are allowed, and a little more.
-    allowed, too_few, enough = NOISE_ALLOWANCE * fit(len(radii))[1] + NEGLIGIBLE_MISFIT, 1, len(radii)
+    allowed = NOISE_ALLOWANCE * max(fit(len(radii))[1], len(data) / (data**2).sum()) + NEGLIGIBLE_MISFIT
+    too_few, enough = 1, len(radii)
     while enough - too_few > 1:
         middle = (too_few + enough) // 2
         too_few, enough = (too_few, middle) if fit(middle)[1] <= allowed else (middle, enough)
@@ -91,9 +92,12 @@ def density_of_strips(strips: Sequence[Strip]) -> RadialDensity:
     """The radial density of strips that show one kind of filament."""
     height, pixel = len(strips[0].image), strips[0].pixel_angstrom
     frequencies = fft.rfftfreq(height, pixel)
-    total, weight = np.zeros(len(frequencies)), np.full(len(frequencies), 1e-9)
+    total, weight, noise = np.zeros(len(frequencies)), np.full(len(frequencies), 1e-9), 1e-12
     for strip in strips:
         transfer = np.abs(strip.ctf.evaluate(0.0, frequencies))
-        total += transfer * fft.rfft(fft.ifftshift(strip.image.sum(axis=1))).real
+        spectrum = fft.rfft(fft.ifftshift(strip.image.sum(axis=1)))
+        total += transfer * spectrum.real
         weight += transfer**2 * strip.covered.sum()
-    return radial_density(total / weight, weight, frequencies, 0.48 * height * pixel)
+        # A centred profile has no imaginary part but noise.
+        noise += np.mean(spectrum.imag**2) / strip.covered.sum() / len(strips)
+    return radial_density(total / weight, weight / noise, frequencies, 0.48 * height * pixel)

@@ -199,7 +199,7 @@ class Straightener:
         common, *others = self._templates
 
         def density(template: axis.Template, sign: int) -> RadialDensity:
-            weight = template.weight / template.variance
+            weight = 2 * template.weight / template.variance
             return radial_density(sign * template.equator, weight, frequencies, 0.48 * self._span)
 
         self._contrast = 1

@@ -25,7 +25,7 @@ MAP_ANGSTROM, REFIT_ANGSTROM, TASK_ANGSTROM = 200_000.0, 100_000.0, 25_000.0
 FEWEST_IN_HALF = 3
 PLOTTED_STRIPS = 100
 
-BLANK = "blank or damaged image"
+BLANK = "blank"
 OTHER_KIND = "another kind of filament"
 NO_HELIX = "ice, or a filament that does not show this helix"
 MISFIT = "a stretch that fits nothing, such as a crossing, an end or a break"

@@ -74,7 +74,7 @@ def lead_sigma(winner: Fit, rival: Fit, resolution_angstrom: float) -> float:
     )
     # An axis that was off by some amount between pieces is still off by a part of it within them.
     axis_error = UNMENDED_AXIS * max(fit.shifts[0].std() for fit in (winner, rival))
-    model_error = MODEL_ERROR + (np.pi * axis_error / resolution_angstrom) ** 2
+    model_error = np.hypot(MODEL_ERROR, (np.pi * axis_error / resolution_angstrom) ** 2)
     return float(1 / np.hypot(1 / sigma, model_error * disputed_gain(winner, rival) / lead))
 
 
