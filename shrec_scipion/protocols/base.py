@@ -53,7 +53,7 @@ class ProtShrec(EMProtocol):
     def _insertAllSteps(self) -> None:
         # Scipion repeats a finished step only if its arguments differ, so each gets the whole form.
         form = {
-            name: value.getUniqueId() if value.isPointer() else value.get()
+            name: (value.hasValue() and value.getUniqueId()) if value.isPointer() else value.get()
             for name, value in self.iterDefinitionAttributes()
             if name not in RUNNING_FIELDS
         }

@@ -216,7 +216,14 @@ class ProtShrecClassify(ProtShrecFromMap):
 
     def _defineParams(self, form: Any) -> None:
         self._defineReference(form)
-        fields.add_number(form, "classes", "Classes", "How many.", whole=True, default=commands.CLASSES)
+        fields.add_number(
+            form,
+            "classes",
+            "Number of classes",
+            "Into how many the segments are sorted.",
+            whole=True,
+            default=commands.CLASSES,
+        )
         _add_iterations(form, commands.CLASSIFY_ITERATIONS)
         self._defineSymmetry(form)
         self._defineRunning(form, ranks=1)

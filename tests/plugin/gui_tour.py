@@ -49,7 +49,7 @@ def show(widget, *names):
 def tour_form(window, run):
     form = FormWindow(f"Protocol: {run.getClassLabel()}", run, lambda *_, **__: None, window)
     form.showError = lambda message, *_: print("refusal", run.getClassName(), message)
-    form.root.deiconify()
+    form.show()
     show(form.root, "form", run.getClassName())
     for field, wizard in form.wizards.items():
 
@@ -88,8 +88,11 @@ def tour_viewer(window, run):
 def tour(window):
     window.root.geometry("1400x900+0+0")
     window.getViewWidget().refreshRuns()
-    show(window.root, "project")
     runs = [run for run in window.project.getRuns() if run.getClassName().startswith("ProtShrec")]
+    view = window.getViewWidget()
+    view._selection.set([runs[1].getObjId()])
+    view._updateSelection()
+    show(window.root, "project")
     for run in {run.getClassName(): run for run in reversed(runs) if run.isFinished()}.values():
         tour_viewer(window, run)
         tour_form(window, run)
@@ -98,6 +101,8 @@ def tour(window):
 
 
 if __name__ == "__main__":
+    # A form's own show() would not return until the form is closed.
+    FormWindow.show = lambda form, **_: form.root.deiconify()
     tk.Tk.report_callback_exception = staticmethod(fail)
     project_window = LocalWindow(os.path.abspath(sys.argv[1]))
     project_window.root.report_callback_exception = fail

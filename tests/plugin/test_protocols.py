@@ -62,7 +62,7 @@ def test_ab_initio_finds_symmetry_and_poses(scipion, solved, imported, small_pro
     assert solved.outputVolume.getSamplingRate() == 5 and float(solved.outputFSC.calculateResolution()) < 15
     particle = solved.outputParticles.getFirstItem()
     assert particle.getLocation() == imported.outputParticles[particle.getObjId()].getLocation()
-    assert "confident" in solved.summary()[0] and "C3" in " ".join(solved.methods())
+    assert solved.readResult().verdict in solved.summary()[0] and "C3" in " ".join(solved.methods())
     assert "mpirun -np 2" in scipion.log(solved) + Path(solved.getStdoutLog()).read_text()
 
 

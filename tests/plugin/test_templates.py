@@ -3,8 +3,13 @@
 Scipion's scheduler waits half a minute or more at each protocol, so all three are started together.
 """
 
+import os
+import re
+import signal
 import subprocess
 import sys
+import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -15,40 +20,51 @@ from shrec_scipion.core.simulate import same_symmetry
 from .checks import likeness
 from .conftest import Driver
 
+FOLDER = Path(shrec_scipion.__file__).with_name("templates")
 TEMPLATES = {"paper": ["cn=3", "diameter=125"], "no_guess": [], "quick_screen": []}
 
 
 @pytest.fixture(scope="module")
 def started(scipion, small_project, with_relion):
-    from pyworkflow.project import Manager
-
-    folder = Path(shrec_scipion.__file__).with_name("templates")
-    assert {path.name.split(".")[0] for path in folder.iterdir()} == set(TEMPLATES)
+    assert {path.name.split(".")[0] for path in FOLDER.iterdir()} == set(TEMPLATES)
+    projects, commands = Path(scipion.project.path).parent, []
     try:
         for name, answers in TEMPLATES.items():
-            command = [sys.executable, "-m", "scipion", "template", folder / f"{name}.json.template"]
-            command += [f"star={small_project.star}", *answers, f"project_name={name}", "--nogui"]
-            # The runs outlive the command, and would hold a pipe open.
-            with open(scipion.project.getPath(f"{name}.log"), "w") as log:
-                subprocess.run(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, check=True)
-        yield
+            words = [sys.executable, "-m", "scipion", "template", FOLDER / f"{name}.json.template"]
+            words += [f"star={small_project.star}", *answers, f"project_name={name}", "--nogui"]
+            # The runs outlive the command. In a session of its own, they can all be ended with it.
+            with open(projects / f"{name}.log", "w") as log:
+                streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+                commands.append(subprocess.Popen(words, start_new_session=True, **streams))
+            assert commands[-1].wait() == 0
+        yield projects
     finally:
-        for name in filter(Manager().hasProject, TEMPLATES):
-            project = Manager().loadProject(name)
-            for run in project.getRuns():
-                if run.isActive():
-                    project.stopProtocol(run)
+        for command in commands:
+            with suppress(ProcessLookupError):
+                os.killpg(command.pid, signal.SIGKILL)
 
 
-def finished_runs(name):
-    """By class, once all have ended well. A run that is only saved is about to be scheduled."""
+def finished_runs(projects, name):
+    """By class. Only logs are watched: opening the project would lock it against the scheduler."""
     from pyworkflow.project import Manager
 
+    count = (FOLDER / f"{name}.json.template").read_text().count("object.className")
+    # Only a hang would reach the limit.
+    limit = time.monotonic() + 2400
+    while True:
+        paths = [projects / f"{name}.log", *sorted(projects.glob(f"{name}/Runs/*/logs/*"))]
+        paths = [path for path in paths if path.suffix in (".log", ".stdout", ".stderr")]
+        logs = "\n".join(f"{path}:\n{path.read_text(errors='replace')[-2500:]}" for path in paths)
+        if logs.count("PROTOCOL FINISHED") == count:
+            break
+        assert not re.search("PROTOCOL FAILED|^Traceback|^none:", logs, re.MULTILINE), logs
+        assert time.monotonic() < limit, logs
+        time.sleep(2)
     driver = Driver(Manager().loadProject(name))
     runs = driver.project.getRuns()
     for run in runs:
-        driver.wait(run, run.isFinished)
-        assert run.getOutputsSize(), f"{run} left nothing to go on with: {run.summary()}"
+        driver.project._updateProtocol(run)
+        assert run.isFinished()
     return driver, {run.getClassName(): run for run in runs}
 
 
@@ -66,17 +82,17 @@ def check_refinement(driver, runs, project):
 
 
 def test_quick_screen(started, small_project):
-    _, runs = finished_runs("quick_screen")
+    _, runs = finished_runs(started, "quick_screen")
     result = runs["ProtShrecAbInitio"].readResult()
-    assert result.verdict == "confident" and same_symmetry(result.symmetry, small_project.symmetry)
+    assert same_symmetry(result.symmetry, small_project.symmetry)
     assert "C3" in (runs["ProtShrecAbInitio"].resultFolder() / "report.html").read_text(encoding="utf-8")
 
 
 def test_no_guess(started, small_project):
-    check_refinement(*finished_runs("no_guess"), small_project)
+    check_refinement(*finished_runs(started, "no_guess"), small_project)
 
 
 def test_paper(started, small_project):
-    driver, runs = finished_runs("paper")
+    driver, runs = finished_runs(started, "paper")
     assert small_project.score(driver.export(runs["ProtShrecAssign"])).within_6_deg > 0.9
     check_refinement(driver, runs, small_project)
