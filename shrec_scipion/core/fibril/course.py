@@ -147,8 +147,7 @@ class Follower:
         model = unit_phasor(np.outer(course.angle_rad, self.orders)) @ self.harmonics
         match, power = fill * _dot(model, seen), fill * _dot(model, model)
         scale = max(_share(match, power, course.fits), FAINTEST)
-        residual = seen - scale * model
-        fits = self._fitting(scale * match, scale**2 * power, fill * _dot(residual, residual))
+        fits = self._present(scale * match, scale**2 * power) & self._alone(seen - scale * model, scale)
         contrast = _share(match, power, fits)
         mean = self.harmonics[self.orders == 0]
         change = model - mean
@@ -156,17 +155,25 @@ class Follower:
         gain = contrast * float(match @ fits)
         return replace(course, fits=fits, contrast=contrast, likeness=likeness, gain=gain)
 
-    def _fitting(self, match: np.ndarray, power: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        """Where the fibril is there, and nothing else is."""
+    def _local_means(self, *values: np.ndarray) -> tuple[np.ndarray, float]:
+        """Running means of (b,) values, and how many profiles each amounts to."""
         width = JUDGED_ANGSTROM / self.profiles.step_angstrom
-        fill, samples = self.profiles.fill, 2 * np.sqrt(np.pi) * width
-        match, power, residual, share = ndimage.gaussian_filter1d([match, power, residual, fill], width)
-        missing = power / 2 - match > 0
-        missing &= power - match > MISFIT_SIGMA * np.sqrt(power / (2 * samples))
-        usual = np.median(residual[fill > 0] / share[fill > 0]) if fill.any() else 0.0
-        noise = np.sqrt(share * len(self.profiles.transfer) / samples)
-        foreign = residual - usual * share > FOREIGN_POWER * power + MISFIT_SIGMA * noise
-        return ~(missing | foreign) & (share > 0)
+        return ndimage.gaussian_filter1d(values, width), 2 * np.sqrt(np.pi) * width
+
+    def _present(self, match: np.ndarray, power: np.ndarray) -> np.ndarray:
+        """Where the fibril is not clearly missing, as it is past an end or in a break."""
+        (match, power), count = self._local_means(match, power)
+        return (match > power / 2) | (power - match < MISFIT_SIGMA * np.sqrt(power / (2 * count)))
+
+    def _alone(self, residual: np.ndarray, scale: float) -> np.ndarray:
+        """Where no other matter lies over it. That shows at the same frequencies as the fibril."""
+        fill, own = self.profiles.fill, (np.abs(self.harmonics) ** 2).sum(axis=0)
+        weight = np.sqrt(own / (own.max() + 1e-30))
+        (left, share), count = self._local_means(fill * (np.abs(residual) ** 2 @ weight), fill)
+        usual = np.median(left[fill > 0] / share[fill > 0]) if fill.any() else 0.0
+        noise = np.sqrt(share * (weight @ weight) / count)
+        allowed = np.maximum(FOREIGN_POWER * scale**2 * (own @ weight) * share, MISFIT_SIGMA * noise)
+        return left - usual * share < allowed
 
     def _rough_courses(self, start: Course) -> list[Course]:
         """The best course of each sense on a grid of axes and angles, at the resolution of the scan."""

@@ -7,6 +7,7 @@ from typing import Sequence
 
 import numpy as np
 
+from shrec_scipion.core.fibril.course import Follower
 from shrec_scipion.core.fibril.disc import solve
 from shrec_scipion.core.fibril.profiles import Profiles
 from shrec_scipion.core.fibril.scan import TRIAL_RATIO, Pieces, Trial, scan_crossovers
@@ -69,13 +70,20 @@ def _free_twists(filaments: Sequence[Profiles], trials: Sequence[Trial], workers
 
     refine(_peaks(trials))
     if free:
-        pairs = [(filaments[index], free[0].courses[index]) for index in free[0].members]
-        radius = free[0].section.radius_angstrom
+        shifts = np.concatenate([free[0].courses[index].shift_angstrom for index in free[0].members])
+        radius = trials[0].section.radius_angstrom
         # The scan took the strips' axes as true. Where they were far from it, so may its peaks be.
-        if np.concatenate([course.shift_angstrom for _, course in pairs]).std() > RESCAN_SHIFT * radius:
-            centred = [replace(profiles, spectra=course.centred(profiles)) for profiles, course in pairs]
+        if shifts.std() > RESCAN_SHIFT * radius:
+            centred = workers.map(lambda profiles: _on_its_mass(profiles, trials), filaments)
             refine(_peaks(scan_crossovers(Pieces(centred, radius), workers)[0]))
     return free
+
+
+def _on_its_mass(profiles: Profiles, trials: Sequence[Trial]) -> Profiles:
+    """The profiles centred by matching the round part of the best section, which favours no crossover."""
+    best = max(trials, key=lambda trial: trial.evidence)
+    section = replace(best.section, coefficients=best.section.coefficients * (best.section.modes.orders == 0))
+    return replace(profiles, spectra=Follower(profiles, section, best.rate).search().centred(profiles))
 
 
 def _peaks(trials: Sequence[Trial]) -> list[Trial]:
