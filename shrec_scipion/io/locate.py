@@ -16,15 +16,16 @@ COMPARED_BYTES = slice(1024, 1 << 16)
 LEGACY_CODE_PAGES = ("cp1252", "mac_roman", "cp437", "cp1250", "cp1251", "shift_jis", "gbk")
 
 
-def locate_stacks(names: list[str], star: Path) -> tuple[list[Path], list[str]]:
+def locate_stacks(names: list[str], star: Path, origin: Path | None = None) -> tuple[list[Path], list[str]]:
     """The absolute path of each name, and notes on those that were not where the name says.
 
     A name is tried from the working directory, from the STAR file's folder and from each folder above
     that. Failing those, its leading folders are left off one by one, as a moved project needs.
+    `origin` is the STAR file from which this one was made; its folders are tried too.
     """
     star = Path(star)
-    folders = (Path(os.path.abspath(star)).parents, star.resolve().parents)
-    roots = list(dict.fromkeys([Path.cwd(), *folders[0], *folders[1]]))
+    files = (Path(os.path.abspath(star)), star.resolve(), Path(os.path.abspath(origin or star)))
+    roots = list(dict.fromkeys([Path.cwd(), *(folder for file in files for folder in file.parents)]))
     known: dict[str, Path] = {}
     paths: list[Path] = []
     notes: list[str] = []

@@ -75,7 +75,7 @@ class ParticleTable:
         write_star(path, {**self.blocks, "particles": rows})
 
 
-def read_particle_table(path: Path) -> ParticleTable:
+def read_particle_table(path: Path, origin: Path | None = None) -> ParticleTable:
     """Read the table and the header of every stack, and refuse what is not a set of 2D segments."""
     path = Path(path)
     blocks = read_star(path)
@@ -86,7 +86,7 @@ def read_particle_table(path: Path) -> ParticleTable:
     group = _optics_rows(optics, rows) if has_optics else np.zeros(len(rows), int)
 
     stack_names, stack, number = _split_image_names(rows)
-    paths, notes = locate_stacks(stack_names, path)
+    paths, notes = locate_stacks(stack_names, path, origin)
     stacks = [open_mrc(stack_path) for stack_path in paths]
     _check_stacks(stacks, stack, number, rows)
     box = np.array([file.shape[2] for file in stacks])[stack]

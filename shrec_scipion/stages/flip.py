@@ -23,7 +23,7 @@ def flip_hand(start: Start, out: Path, overwrite: bool = False) -> Result:
     start = start.completed()
     sources = {results.MAP: start.need("map"), **dict(zip(results.HALF_MAPS, start.half_maps or ()))}
     volumes = {name: start.read_volume(path) for name, path in sources.items()}
-    table = read_particle_table(start.particles) if start.particles else None
+    table = read_particle_table(start.particles, start.origin()) if start.particles else None
     if table and not has_poses(table.rows):
         raise InputError(f"{start.particles} has no poses to turn.")
     candidate = None

@@ -37,9 +37,9 @@ class Particles:
     track_angstrom: np.ndarray
 
 
-def load_particles(star: Path, workers: Workers | None = None) -> Particles:
+def load_particles(star: Path, workers: Workers | None = None, origin: Path | None = None) -> Particles:
     """Read and check a particle STAR file. Only a few images are read, unless it has no exact coordinates."""
-    table = read_particle_table(star)
+    table = read_particle_table(star, origin)
     notes = list(table.notes)
     rows, dropped = columns.usable_rows(table)
     ctf, origins = columns.read_ctf(table, rows, notes), columns.read_origins(table, rows)

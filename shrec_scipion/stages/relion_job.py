@@ -38,7 +38,7 @@ class Job:
         self.start, self.resources = start, resources
         self.version = find_version()
         find_program("relion_refine_mpi" if resources.ranks > 1 else "relion_refine")
-        self.particles = load_particles(start.need("particles"))
+        self.particles = load_particles(start.need("particles"), origin=start.origin())
         segments = self.particles.segments
         odd = [stack.path for stack in self.particles.table.stacks if stack.shape[2] % 2]
         if odd:

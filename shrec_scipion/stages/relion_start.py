@@ -66,6 +66,13 @@ class Start:
         }
         return replace(self, **{name: value for name, value in found.items() if getattr(self, name) is None})
 
+    def origin(self) -> Path | None:
+        """The user's own STAR file, beside which the stacks lie. The output folder may be anywhere."""
+        if not self.folder or self.particles != self.folder / results.PARTICLES:
+            return self.particles
+        name = results.read_result(self.folder).options.get("input")
+        return Path(name) if name else None
+
     def need(self, field: str) -> Any:
         """A field that the step cannot do without."""
         value = getattr(self, field)
@@ -121,5 +128,5 @@ class Start:
             method=method,
             candidates=[candidate] if candidate else [],
             measurements=measurements,
-            options={name: value for name, value in vars(self).items() if isinstance(value, Path)},
+            options={"from": self.folder, "input": self.origin(), "map": self.map},
         )

@@ -89,6 +89,18 @@ def test_flipped_poses_give_the_flipped_map(small_project, tmp_path):
     assert likeness(made, tmp_path / "flip" / "map.mrc") > 0.8 > 0.4 > likeness(made, small_project.truth_map)
 
 
+def test_a_step_goes_on_from_a_folder_that_lies_outside_the_project(small_project, tmp_path):
+    inputs = ["--particles", small_project.truth_star, "--map", small_project.truth_map, *TRUE_SYMMETRY]
+    assert shrec("flip", *inputs, *DIAMETER, "-o", tmp_path / "once") == 0
+    assert shrec("flip", "--from", tmp_path / "once", "-o", tmp_path / "twice") == 0
+    assert read_result(tmp_path / "twice").symmetry == small_project.symmetry
+    np.testing.assert_array_equal(
+        read_map(tmp_path / "twice/map.mrc")[0], read_map(small_project.truth_map)[0]
+    )
+    assert small_project.score(tmp_path / "twice" / "particles.star").lattice_angstrom < 0.01
+    assert shrec("flip", "--from", tmp_path / "once", "-o", tmp_path / "once", "--overwrite") == 2
+
+
 @pytest.fixture
 def halves(small_project, tmp_path):
     """Half maps on a grid fine enough for a B-factor to be fitted."""

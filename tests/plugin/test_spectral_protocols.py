@@ -38,7 +38,8 @@ def test_angles_after_class2d_and_a_selection(scipion, classified, small_project
 
     score = small_project.score(scipion.export(assigned))
     assert len(assigned.outputParticles) > 0.95 * len(particles)
-    assert score.polarity > 0.95 and score.within_6_deg > 0.9 and score.axis_angstrom < 1
+    # Scipion has cut the coordinates to whole pixels, of 5 Å here.
+    assert score.polarity > 0.95 and score.within_6_deg > 0.9 and score.axis_angstrom < 2
     particle = assigned.outputParticles.getFirstItem()
     assert particle.getLocation() == particles[particle.getObjId()].getLocation()
     assert particle._rlnHelicalTubeID >= 1 and particle.hasAttribute("_rlnAngleRotPrior")

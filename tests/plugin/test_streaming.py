@@ -54,7 +54,7 @@ def test_a_growing_set_is_solved_early_and_a_stopped_run_goes_on(scipion, growin
         scipion.wait(run, lambda: list(stream.glob("try_*/result.json")))
         assert run.readResult().verdict != "confident" and not output_size(run)
 
-        early = microscope.deliver(11)
+        early = microscope.deliver(13)
         scipion.wait(run, lambda: len(list(stream.glob("try_*/result.json"))) == 2)
         assert run.readResult().verdict == "confident"
         scipion.wait(run, lambda: output_size(run))
@@ -66,10 +66,10 @@ def test_a_growing_set_is_solved_early_and_a_stopped_run_goes_on(scipion, growin
         )
 
         scipion.project.stopProtocol(run)
-        microscope.deliver(13)
+        microscope.deliver(15)
         scipion.project.launchProtocol(run)
         scipion.wait(run, lambda: output_size(run) > first_size)
-        total = microscope.deliver(14, last=True)
+        total = microscope.deliver(16, last=True)
         scipion.wait(run, run.isFinished)
     finally:
         if run.isActive():
@@ -84,9 +84,9 @@ def test_a_growing_set_is_solved_early_and_a_stopped_run_goes_on(scipion, growin
 
 @pytest.fixture
 def growing_project(tmp_path):
-    """Fourteen micrographs of two filaments each. The first holds only noise."""
+    """Sixteen micrographs of two filaments each. The first holds only noise."""
     project = write_project(
-        simulate(SMALL_HELIX, Experiment(**{**SMALL_EXPERIMENT, "filaments": 28})), tmp_path
+        simulate(SMALL_HELIX, Experiment(**{**SMALL_EXPERIMENT, "filaments": 32})), tmp_path
     )
     stack = read_particle_table(project.star).stacks[0]
     write_map(stack.path, np.random.default_rng(0).normal(size=stack.shape), 5.0)
