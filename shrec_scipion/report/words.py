@@ -31,8 +31,8 @@ PROCEDURES = {
     "by comparing Fourier-Bessel models, and the poses were taken from the phases of the lines.",
     "fibril": "The segments of each filament were stitched and straightened, and one twisting cross-section "
     "was fitted to all filaments.",
-    "map": "It was resampled in cylindrical coordinates, and the symmetry was taken from the Bessel orders and "
-    "heights of the peaks in its transform.",
+    "map": "It was resampled in cylindrical coordinates, and the symmetry was taken from the Bessel "
+    "orders and heights of the peaks in its transform.",
     "averages": "The images were turned upright, and their layer lines were indexed by comparing "
     "Fourier-Bessel models that allow for tilt.",
 }

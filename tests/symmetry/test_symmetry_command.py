@@ -24,9 +24,8 @@ def test_a_map_gives_a_result_and_a_report_at_the_given_pixel(volume, tmp_path, 
     assert (result.verdict, result.method) == ("confident", "map")
     assert same_symmetry(result.symmetry, TRUE)
     assert "confident" in capsys.readouterr().out
-    assert "--helical_twist_initial -70.0" in (tmp_path / "out/report.html").read_text(
-        encoding="utf-8"
-    ).replace("-69.9", "-70.0")
+    flag = f"--helical_twist_initial {result.symmetry.twist_deg:.3f}"
+    assert flag in (tmp_path / "out/report.html").read_text(encoding="utf-8")
 
 
 def test_a_stack_is_read_as_averages(volume, tmp_path):

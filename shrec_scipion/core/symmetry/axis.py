@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 # The outline is judged on a copy with about this many voxels a side, where noise has averaged out.
-OUTLINE_VOXELS = 48
+OUTLINE_VOXELS, BULK_VOXELS = 48, 3.0
 # Density below this share of the outline's peak is solvent.
 SOLVENT_SHARE = 0.2
 # An axis that lies closer than this to one already tried is not tried again.
@@ -66,6 +66,11 @@ class Wall:
     outer_radius_px: float
     profile: np.ndarray
 
+    @property
+    def crosswise(self) -> bool:
+        """Short, and as wide as the box: the axis runs across the filament, not along it."""
+        return self.outer_radius_px >= len(self.profile) - 1 and len(self.values) < 1.5 * self.outer_radius_px
+
 
 def binned(volume: np.ndarray, factor: int) -> np.ndarray:
     """Means of cubes of `factor` voxels. New voxel i is centred on old voxel i factor + (factor - 1) / 2."""
@@ -92,11 +97,14 @@ def likely_axes(volume: np.ndarray, middle: np.ndarray) -> list[list[Axis]]:
     outline, factor = _outline(volume)
     mass = np.maximum(outline - SOLVENT_SHARE * outline.max(), 0) + np.finfo(np.float32).tiny
     centroid = np.array(ndimage.center_of_mass(mass)) * factor + (factor - 1) / 2
-    # Density changes least along the axis.
-    slopes = np.array([slope.ravel() for slope in np.gradient(outline)], float)
-    change = slopes @ slopes.T
-    free = np.linalg.eigh(change)[1][:, 0]
-    directions = list(np.eye(3)[np.argsort(np.diag(change), kind="stable")])
+    # Seen down its axis a filament is most compact. Its bulk, with the grooves smoothed away, changes least
+    # that way, which gives any direction but less surely.
+    compactness = [mass.mean(axis=index).var() for index in range(3)]
+    directions = list(np.eye(3)[np.argsort(compactness, kind="stable")[::-1]])
+    bulk = ndimage.gaussian_filter(outline, BULK_VOXELS)
+    inner = tuple(slice(side // 8, side - side // 8) for side in bulk.shape)
+    slopes = np.array([slope[inner].ravel() for slope in np.gradient(bulk)], float)
+    free = np.linalg.eigh(slopes @ slopes.T)[1][:, 0]
     if np.abs(free).max() < np.cos(np.radians(SAME_DIRECTION_DEG)):
         directions.insert(1, free * np.sign(free[np.argmax(np.abs(free))]))
     groups = []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,11 +41,17 @@ class _Trial:
     wall: Wall
     reading: Reading
 
-    @property
+    @cached_property
     def merit(self) -> float:
-        """A plain repeat holds about any axis, so the net's density counts as well as what it explains."""
-        fits = self.reading.fits
-        return self.reading.explained_weight * max(fits[0].score if fits else 0.0, 1.0)
+        """What is explained, and by how dense a net. A wrong axis turns any helix into a plain repeat."""
+        reading = self.reading
+        if not _has_net(reading):
+            return reading.explained_weight
+        return reading.explained_weight * (0.5 if reading.plain_repeat else max(reading.fits[0].score, 1.0))
+
+
+def _has_net(reading: Reading) -> bool:
+    return any(not entry.rise_assumed for entry in conclude(reading).candidates)
 
 
 def symmetry_from_map(
@@ -73,7 +80,7 @@ def _best_trial(volume: np.ndarray, pixel: float, centre_px: np.ndarray, outer_p
         wall = cut_wall(volume, axis, outer_px)
         power, radius_px = wall_power(wall.values, wall.radii_px)
         waves = find_waves(power, radius_px * pixel, pixel, len(wall.values))
-        waves = waves if len(wall.values) >= FEWEST_SLICES else waves[:0]
+        waves = waves if len(wall.values) >= FEWEST_SLICES and not wall.crosswise else waves[:0]
         length = len(wall.values) * pixel
         fits = rank_symmetries(waves, length)
         return _Trial(axis, wall, Reading(power, pixel, radius_px * pixel, length, waves, fits))
@@ -85,7 +92,7 @@ def _best_trial(volume: np.ndarray, pixel: float, centre_px: np.ndarray, outer_p
     trials, groups = [], likely_axes(volume, centre_px)
     for axes in groups:
         trial = better([read(axis) for axis in axes])
-        if trial.reading.fits:
+        if _has_net(trial.reading):
             moved = _refined_axis(volume, pixel, trial.axis, trial.wall, trial.reading.fits[0].symmetry)
             trial = trial if same_axis(moved, trial.axis) else better([trial, read(moved)])
         trials.append(trial)

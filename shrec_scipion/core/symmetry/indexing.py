@@ -183,7 +183,7 @@ class Indexer:
         return self._exact(spanned_by(orders, heights) or start.symmetry, start)
 
     def _climbed(self, best: Indexing, size: float) -> Indexing:
-        """After a few steps uphill in each view's tilt and shift, and in the heights of the two main waves."""
+        """After a few steps uphill in each view's tilt and shift, and in the two main waves' heights."""
         best = self._moved_views(best, size)
         orders, heights = self._main_waves(best.symmetry)
         for change in size / (HEIGHT_STEPS * self.length) * np.array([[1, 1], [1, -1]]) / np.sqrt(2):

@@ -34,6 +34,8 @@ MOST_ALIKE = 5
 LEAST_LEAD = math.log(2) / 2
 # Less of a turn than this from end to end is a straight stack, or merely an oval.
 LEAST_TURN_DEG = 5.0
+# With less of a turn than this, a C1 net could be a denser one seen about the wrong axis.
+PLAIN_TURN_DEG = 30.0
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,14 @@ class Reading:
         """That of the best net, or of the best single family of helices if that is more."""
         net = self.fits[0].share * self.waves.weight.sum() if self.fits else 0.0
         return max(float(net), strongest_family(self.waves, self.length_angstrom)[1])
+
+    @property
+    def plain_repeat(self) -> bool:
+        """Whether the best net is a shift with hardly a turn, which holds about any axis."""
+        best = self.fits[0].symmetry
+        return (
+            best.cn == 1 and abs(best.twist_deg) * self.length_angstrom < PLAIN_TURN_DEG * best.rise_angstrom
+        )
 
     def candidate(self, fit: Fit) -> Candidate:
         errors = standard_errors(fit, self.waves, self.length_angstrom)
@@ -80,7 +90,7 @@ def conclude(reading: Reading) -> Search:
     fits = [best, *([exact] if exact else []), *rivals]
     candidates = [reading.candidate(fit) for fit in fits[:CANDIDATES_LISTED]]
     search = Search(
-        *_verdict(reading.fits, exact, reading.waves),
+        *_verdict(reading, exact),
         candidates,
         measurements={"explained_share": best.share},
     )
@@ -113,12 +123,18 @@ def _is_exact_form(fit: Fit, best: Fit) -> bool:
     )
 
 
-def _verdict(fits: list[Fit], exact: Fit | None, waves: Waves) -> tuple[str, str]:
+def _verdict(reading: Reading, exact: Fit | None) -> tuple[str, str]:
+    fits, waves = reading.fits, reading.waves
     best = fits[0]
     explains = f"{best.symmetry} explains {100 * best.share:.0f} % of the map's regular detail"
     if exact:
         rival = f"{exact.symmetry} explains {100 * exact.share:.0f} %"
         return AMBIGUOUS, f"{explains}, and {rival}: the subunits may be alike but not all equal."
+    if reading.plain_repeat:
+        return (
+            AMBIGUOUS,
+            f"{explains}, but so plain a repeat holds about any axis and may hide a smaller step.",
+        )
     if best.share < CONFIDENT_SHARE:
         return AMBIGUOUS, f"The best symmetry leaves much over: {explains}."
     if best.support_count < SUPPORT_COUNT or best.support < SUPPORT_SHARE * waves.weight.sum():

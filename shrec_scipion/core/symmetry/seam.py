@@ -10,10 +10,10 @@ import numpy as np
 
 from shrec_scipion.core.geometry import wrap
 from shrec_scipion.core.symmetry.net import layer_lines
-from shrec_scipion.core.symmetry.waves import FLOOR_SHARE, PADDING, SURROUNDINGS
+from shrec_scipion.core.symmetry.waves import FLOOR_SHARE, PADDING, SIDE_LOBE, SURROUNDINGS
 from shrec_scipion.core.types import Symmetry
 
-PLACES, FEWEST_PLACES = 24, 8
+PLACES, FEWEST_PLACES = 12, 8
 # The peaks' mean excess must be this many standard errors, and most must stand this far above their
 # surroundings, since the grid's own ripples can repeat with the helix.
 SEAM_SIGMAS, SEAM_CONTRAST = 5.0, 2.0
@@ -55,11 +55,13 @@ def _pair_excess(power: np.ndarray, rows: np.ndarray, orders: np.ndarray) -> np.
     """The logarithm of the weaker of orders n and n + 1, over the same along its row or its column."""
     pairs = np.minimum(power[:, :-1], power[:, 1:]) + FLOOR_SHARE * power[:, 1:].mean()
     rows = rows[:, None] % len(pairs)
-    along = (rows + np.arange(-SURROUNDINGS * PADDING, SURROUNDINGS * PADDING + 1)) % len(pairs)
+    along = (rows + np.arange(-SURROUNDINGS * PADDING, SIDE_LOBE, SURROUNDINGS * PADDING + 1)) % len(pairs)
     around = np.clip(orders[:, None] + np.arange(-NEIGHBOURING_ORDERS, NEIGHBOURING_ORDERS + 1), 0, None)
     in_column = np.median(pairs[along, orders[:, None]], axis=1)
     in_row = np.median(pairs[rows, np.minimum(around, pairs.shape[1] - 1)], axis=1)
-    return np.log(pairs[rows[:, 0], orders] / np.maximum(in_column, in_row))
+    # The tails of the net's own lines on either side make just such a pair.
+    tails = SIDE_LOBE * np.minimum(*(power[along, orders[:, None] + side].max(axis=1) for side in (0, 1)))
+    return np.log(pairs[rows[:, 0], orders] / (np.maximum(in_column, in_row) + tails))
 
 
 def _like_to_like(symmetry: Symmetry, order: float, height_per_angstrom: float) -> Symmetry | None:
