@@ -55,7 +55,7 @@ def _pair_excess(power: np.ndarray, rows: np.ndarray, orders: np.ndarray) -> np.
     """The logarithm of the weaker of orders n and n + 1, over the same along its row or its column."""
     pairs = np.minimum(power[:, :-1], power[:, 1:]) + FLOOR_SHARE * power[:, 1:].mean()
     rows = rows[:, None] % len(pairs)
-    along = (rows + np.arange(-SURROUNDINGS * PADDING, SIDE_LOBE, SURROUNDINGS * PADDING + 1)) % len(pairs)
+    along = (rows + np.arange(-SURROUNDINGS * PADDING, SURROUNDINGS * PADDING + 1)) % len(pairs)
     around = np.clip(orders[:, None] + np.arange(-NEIGHBOURING_ORDERS, NEIGHBOURING_ORDERS + 1), 0, None)
     in_column = np.median(pairs[along, orders[:, None]], axis=1)
     in_row = np.median(pairs[rows, np.minimum(around, pairs.shape[1] - 1)], axis=1)
