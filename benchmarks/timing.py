@@ -1,0 +1,101 @@
+"""Timing a command, and saying on what."""
+
+from __future__ import annotations
+
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Sequence
+
+from data import DataSet
+
+from shrec_scipion.core.simulate import Scores, same_symmetry
+from shrec_scipion.core.types import Poses, Result
+from shrec_scipion.io import results
+
+# A child starts with the peak memory of the process that forked it, so a small one stands between.
+MEASURE = """
+import resource, subprocess, sys
+status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)
+"""
+
+
+@dataclass(frozen=True)
+class Run:
+    """One `shrec run`. `peak_gb` is that of its largest process."""
+
+    seconds: float
+    peak_gb: float
+    result: Result
+    right: bool
+    scores: Scores | None
+    poses: Poses | None
+
+    def __str__(self) -> str:
+        words = [f"{self.seconds:.1f} s", f"{self.peak_gb:.2f} GB", self.result.verdict]
+        if self.result.candidates:
+            words.append(f"{self.result.symmetry} ({'right' if self.right else 'WRONG'})")
+        if self.scores:
+            words.append(describe(self.scores, lattice=bool(self.result.candidates)))
+        return ", ".join(words)
+
+
+def describe(scores: Scores, lattice: bool = True) -> str:
+    """The scores that bear on a method."""
+    error = (
+        f"lattice error {scores.lattice_angstrom:.2f} Å"
+        if lattice
+        else f"{scores.within_6_deg:.0%} within 6°"
+    )
+    return f"{scores.covered:.0%} posed, polarity {scores.polarity:.2f}, {error}"
+
+
+def time_shrec(data: DataSet, threads: int, ranks: int = 1, options: Sequence[Any] = ()) -> Run:
+    """Run the command as a user would, from its start to its report."""
+    launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
+    with tempfile.TemporaryDirectory() as scratch:
+        out = Path(scratch) / "out"
+        words = [
+            *launcher,
+            sys.executable,
+            "-m",
+            "shrec_scipion",
+            "run",
+            data.star,
+            "-o",
+            out,
+            "--threads",
+            threads,
+        ]
+        began = time.perf_counter()
+        done = subprocess.run(
+            [sys.executable, "-c", MEASURE, *map(str, [*words, *options])], capture_output=True, text=True
+        )
+        seconds = time.perf_counter() - began
+        if done.returncode:
+            raise SystemExit(done.stderr)
+        result, posed = results.read_result(out), out / results.PARTICLES
+        poses = data.read_poses(posed) if posed.exists() else None
+    scores = data.score(poses) if poses else None
+    peak_gb = int(done.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return Run(seconds, peak_gb, result, same_symmetry(result.symmetry, data.project.symmetry), scores, poses)
+
+
+def print_machine() -> None:
+    """The hardware, and how busy it is: figures from a busy machine mean little."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine())
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9
+    print(
+        f"{name}, {os.cpu_count()} cores, {memory:.0f} GB, load {os.getloadavg()[0]:.1f}, "
+        f"Python {platform.python_version()}",
+        flush=True,
+    )
