@@ -5,12 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from shrec_scipion.core.simulate import Experiment, same_symmetry, simulate
+from shrec_scipion.core.simulate import Experiment, discrete_helix, same_symmetry, simulate
+from shrec_scipion.core.types import Symmetry
 from shrec_scipion.io.maps import write_map
 from shrec_scipion.io.particles import read_particle_table
 from shrec_scipion.stages.simulate import write_project
-
-from .conftest import SMALL_EXPERIMENT, SMALL_HELIX
 
 
 class Microscope:
@@ -54,7 +53,7 @@ def test_a_growing_set_is_solved_early_and_a_stopped_run_goes_on(scipion, growin
         scipion.wait(run, lambda: list(stream.glob("try_*/result.json")))
         assert run.readResult().verdict != "confident" and not output_size(run)
 
-        early = microscope.deliver(13)
+        early = microscope.deliver(15)
         scipion.wait(run, lambda: len(list(stream.glob("try_*/result.json"))) == 2)
         assert run.readResult().verdict == "confident"
         scipion.wait(run, lambda: output_size(run))
@@ -66,10 +65,10 @@ def test_a_growing_set_is_solved_early_and_a_stopped_run_goes_on(scipion, growin
         )
 
         scipion.project.stopProtocol(run)
-        microscope.deliver(15)
+        microscope.deliver(17)
         scipion.project.launchProtocol(run)
         scipion.wait(run, lambda: output_size(run) > first_size)
-        total = microscope.deliver(16, last=True)
+        total = microscope.deliver(18, last=True)
         scipion.wait(run, run.isFinished)
     finally:
         if run.isActive():
@@ -84,10 +83,10 @@ def test_a_growing_set_is_solved_early_and_a_stopped_run_goes_on(scipion, growin
 
 @pytest.fixture
 def growing_project(tmp_path):
-    """Sixteen micrographs of two filaments each. The first holds only noise."""
-    project = write_project(
-        simulate(SMALL_HELIX, Experiment(**{**SMALL_EXPERIMENT, "filaments": 32})), tmp_path
-    )
+    """Eighteen micrographs of two filaments each. The first holds only noise."""
+    helix = discrete_helix(Symmetry(5.0, 55.6, 1), 20, 55, seed=1)
+    experiment = Experiment(filaments=36, segments_per_filament=12, step_angstrom=70.0, snr=1.0, seed=5)
+    project = write_project(simulate(helix, experiment), tmp_path)
     stack = read_particle_table(project.star).stacks[0]
-    write_map(stack.path, np.random.default_rng(0).normal(size=stack.shape), 5.0)
+    write_map(stack.path, np.random.default_rng(0).normal(size=stack.shape), experiment.pixel_angstrom)
     return project
