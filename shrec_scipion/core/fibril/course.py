@@ -15,7 +15,7 @@ from shrec_scipion.core.reconstruct.lines import unit_phasor
 
 # One filament's rate of twist is expected within this share of the mean, and to hold for about this far.
 RATE_SPREAD, RATE_MEMORY_ANGSTROM = 0.12, 500.0
-ANGLE_WANDERS_RAD = np.radians([3.0, 12.0, 48.0])
+ANGLE_WANDERS_RAD = tuple(np.radians([3.0, 12.0, 48.0]))
 AXIS_PRIOR = CurvePrior(slope=0.0, slope_spread=0.03, wanders=(2.0, 12.0, 72.0))
 
 # The first search has this many angles and offsets of the axis, and takes this many profiles at a step.
