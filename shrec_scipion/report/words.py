@@ -74,7 +74,8 @@ def hand_caveat(result: Result) -> str:
         )
     shown = ""
     if result.symmetry:
-        shown = f" The {'left' if result.symmetry.twist_deg < 0 else 'right'}-handed form is shown."
+        # Not by the twist's sign: a right-handed fibril's two-fold screw is near -180°.
+        shown = f" The {result.options.get('hand', 'right')}-handed form is shown."
     return (
         f"Projections cannot tell a helix from its mirror image.{shown} Settle the hand from α-helices or "
         "side chains in a refined map, or by tomography or shadowing."

@@ -17,6 +17,8 @@ PLACES, FEWEST_PLACES = 12, 8
 # The peaks' mean excess must be this many standard errors, and most must stand this far above their
 # surroundings, since the grid's own ripples can repeat with the helix.
 SEAM_SIGMAS, SEAM_CONTRAST = 5.0, 2.0
+# One cycle from its top, a clean peak has a quarter of the power.
+SHARPNESS = 1.7
 NEIGHBOURING_ORDERS = 5
 # Past the main lobe and the first side lobe of the Hann window.
 CLEAR_CYCLES = 3.0
@@ -46,9 +48,17 @@ def step_beside_seam(
         rows = np.rint(height[halves] / 2 * len(power) * pixel_angstrom).astype(int)
         excess = _pair_excess(power, rows, order[halves] // 2)
         error = excess.std(ddof=1) / np.sqrt(len(excess))
-        if excess.mean() > SEAM_SIGMAS * error and np.median(excess) > np.log(SEAM_CONTRAST):
+        stands_out = excess.mean() > SEAM_SIGMAS * error and np.median(excess) > np.log(SEAM_CONTRAST)
+        if stands_out and _peaks_there(power, rows, order[halves] // 2):
             return _like_to_like(symmetry, order[halves[0]] / 2, height[halves[0]] / 2)
     return None
+
+
+def _peaks_there(power: np.ndarray, rows: np.ndarray, orders: np.ndarray) -> bool:
+    """Whether both orders mostly peak at these very rows. A grid's aliases make pairs that only come near."""
+    steps = np.array([0, -PADDING, PADDING])[:, None, None]
+    here, below, above = power[(rows + steps) % len(power), orders + np.array([[0], [1]])]
+    return bool(np.mean((here > SHARPNESS * np.maximum(below, above)).all(axis=0)) > 0.5)
 
 
 def _pair_excess(power: np.ndarray, rows: np.ndarray, orders: np.ndarray) -> np.ndarray:
