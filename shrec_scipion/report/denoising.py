@@ -22,7 +22,7 @@ FLOOR = 0.01
 def draw_spectra(figure: Figure, source: Source) -> None:
     """The three power spectra of the Wiener filter, on one logarithmic scale."""
     cells = panels(figure, 1, 3, (0.75, 0.85, 0.52, 0.3), (0.08, 0))
-    floor = max(FLOOR * float(np.median(source.plots["spectrum_noise"])), np.finfo(np.float32).tiny)
+    floor = max(FLOOR * float(np.median(source.plots["spectrum_noise"])), float(np.finfo(np.float32).tiny))
     logs = [np.log10(np.maximum(source.plots[name], floor)) for name in SPECTRA]
     high = max(np.percentile(logs[0], 99.9), np.log10(floor) + 1)
     nyquist = 0.5 / float(source.plots["spectrum_pixel_angstrom"])
@@ -36,6 +36,7 @@ def draw_spectra(figure: Figure, source: Source) -> None:
             extent=[-nyquist, nyquist] * 2,
         )
         axes.tick_params(labelleft=index == 0)
+        axes.locator_params(axis="x", prune="both")
         label(axes, "Along the axis (1/Å)", "" if index else "Across the axis (1/Å)", title)
     scale = figure.colorbar(image, cax=cells[-1].inset_axes([1.05, 0, 0.05, 1]))
     scale.set_label("Power (log10)", fontsize=FONT_SIZE)

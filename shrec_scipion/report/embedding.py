@@ -62,11 +62,11 @@ def draw_embedding(figure: Figure, source: Source, colour: str = "angle") -> Non
 
 
 def draw_eigenvalues(figure: Figure, source: Source) -> None:
-    """The graph's eigenvalues, with the pair that spans the embedding marked."""
+    """The graph's eigenvalues, from the constant vector's, with the pair that spans the embedding marked."""
     (axes,) = panels(figure)
     values = source.plots["eigenvalues"]
-    number = np.arange(1, len(values) + 1)
-    axes.bar(number, values, color=[BLUE if index <= 2 else PALE for index in number])
+    number = np.arange(len(values))
+    axes.bar(number, values, color=[BLUE if index in (1, 2) else PALE for index in number])
     axes.locator_params(axis="x", integer=True, nbins=10)
     label(axes, "Eigenvector", "Eigenvalue")
 

@@ -145,7 +145,7 @@ FIGURES = {
     ),
     "eigenvalues": Picture(
         "Eigenvalues",
-        "A circle gives eigenvalues in near-equal pairs. The first pair spans the embedding.",
+        "After the first, a circle gives near-equal pairs. The blue pair spans the embedding.",
         SMALL,
         embedding.draw_eigenvalues,
         _needs("eigenvalues"),

@@ -134,7 +134,7 @@ def _turned(
 def _centre_of_symmetry(profile: np.ndarray) -> float:
     """Found roughly from the profile's mass, then exactly from its slopes, which its edges rule."""
     mass = np.maximum(profile - np.median(profile), 0)
-    rough = np.argmax(np.convolve(mass, mass))
+    rough = int(np.argmax(np.convolve(mass, mass)))
     slope = ndimage.gaussian_filter1d(profile, 1.0, order=1)
     match = -np.convolve(slope, slope)
     reach = max(2, int(mass.sum() / (mass.max() or 1) / 3))
