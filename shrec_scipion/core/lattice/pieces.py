@@ -25,7 +25,8 @@ END_TAPER_ANGSTROM = 30.0
 NOISE_QUANTILE = 0.25
 # The mean power weighs each strip by its squared CTF, plus this.
 LEAST_EMPHASIS = 0.05
-RIPPLE_BANDS = 4
+# Thon rings are measured over this many line widths.
+RIPPLE_WIDTHS = 16
 
 
 @dataclass(frozen=True)
@@ -132,18 +133,19 @@ def _measure_noise(power: np.ndarray, heights: np.ndarray, band: Band, independe
     return Noise(rings * step, np.exp(ndimage.gaussian_filter1d(np.log(levels), 1.0, mode="nearest")))
 
 
-def _without_rings(power: np.ndarray, pattern: np.ndarray, size: np.ndarray) -> np.ndarray:
+def _without_rings(power: np.ndarray, pattern: np.ndarray) -> np.ndarray:
     """Whitened power, less the ripple that follows the mean squared CTF. Few micrographs leave much."""
-    edges = np.linspace(0, size[power > 0].max(initial=1.0), RIPPLE_BANDS + 1)
-    slopes, pattern = [], pattern - np.median(pattern)
-    for low, high in zip(edges, edges[1:]):
-        inside = (size > low) & (size <= high) & (power > 0)
-        ripple, level = pattern[inside], np.clip(power[inside], 0.5, 1.5)
-        ripple = ripple - ripple.sum() / max(len(ripple), 1)
-        slopes.append(ripple @ level / (ripple @ ripple + 1e-3 * len(ripple) + 1e-9))
-    return power / np.clip(
-        1 + np.interp(size, (edges[1:] + edges[:-1]) / 2, slopes) * pattern, 0.5, 2
-    ).astype(np.float32)
+    inside = (power > 0).astype(np.float32)
+
+    def local_mean(values: np.ndarray) -> np.ndarray:
+        size = (RIPPLE_WIDTHS * OVERSAMPLING, 3)
+        return ndimage.uniform_filter(values * inside, size) / (ndimage.uniform_filter(inside, size) + 1e-6)
+
+    ripple = pattern - local_mean(pattern)
+    # Clipping keeps true lines from setting the slope.
+    level = np.clip(power, 0.5, 1.5)
+    slope = local_mean(ripple * (level - local_mean(level))) / (local_mean(ripple**2) + 1e-4)
+    return power / np.clip(1 + slope * ripple, 0.5, 2).astype(np.float32)
 
 
 def cut_pieces(strips: Sequence[Strip], band: Band, noise: Noise | None = None) -> Pieces:
@@ -182,7 +184,7 @@ def cut_pieces(strips: Sequence[Strip], band: Band, noise: Noise | None = None) 
     whitener = noise.whitener(heights, band)
     transfer *= whitener
     thon_rings = np.tensordot(strip_energy, emphasis**2, 1) / total
-    power = _without_rings(power * whitener**2, thon_rings, np.hypot(heights[:, None], band.across))
+    power = _without_rings(power * whitener**2, thon_rings)
     for number, (start, stop) in enumerate(zip(starts, starts[1:])):
         spectra[start:stop] *= transfer[number] * whitener
     windows = fft.ifft(windows, norm="forward")

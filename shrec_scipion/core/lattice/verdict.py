@@ -22,8 +22,9 @@ UNMENDED_AXIS = 0.25
 CONFIRMING_NATS = 100.0
 # A peak is unexplained when the model puts less than this share of its power there.
 EXPLAINED_SHARE = 0.3
-# Unexplained peaks may hold this share of the power of all peaks.
-UNEXPLAINED_ALLOWED = 0.1
+# Unexplained peaks may hold this share of all squared strengths. Squares discount the faint ripples that
+# phase-flipping in a small box leaves at high resolution.
+UNEXPLAINED_ALLOWED = 0.05
 # RELION's local search should cover this many errors, and at least these shares of a line's spacing.
 RANGE_SIGMA, LEAST_RANGE = 5.0, 0.02
 
@@ -46,12 +47,17 @@ def right_handed(fit_lattice: Lattice) -> Lattice:
     )
 
 
-def disputed_gain(winner: Fit, rival: Fit) -> float:
-    """Nats that the winner gains on lines to which the rival gives another order or height."""
+def model_error(winner: Fit, rival: Fit, resolution_angstrom: float) -> float:
+    """Nats that model error could move, on the lines to which the rival gives another order or height."""
     orders, heights = winner.indices @ winner.lattice.orders, winner.indices @ winner.lattice.heights
     same_order = np.abs(orders)[:, None] == np.abs(rival.indices @ rival.lattice.orders)
     same_height = np.abs(heights[:, None] - rival.indices @ rival.lattice.heights) < 0.25 / PIECE_ANGSTROM
-    return float(np.maximum(winner.profiles.gain, 0)[~(same_order & same_height).any(axis=1)].sum())
+    disputed = np.maximum(winner.profiles.gain, 0) * ~(same_order & same_height).any(axis=1)
+    # An axis that was off by some amount between pieces is still off by a part of it within them.
+    axis_error = UNMENDED_AXIS * max(fit.shifts[0].std() for fit in (winner, rival))
+    power = np.abs(winner.profiles.values) ** 2
+    phase = 2 * np.pi * axis_error * np.linspace(0, 1 / resolution_angstrom, power.shape[1])
+    return float(disputed @ np.hypot(MODEL_ERROR, power @ phase**2 / (power.sum(axis=1) + 1e-30)))
 
 
 def lead_sigma(winner: Fit, rival: Fit, resolution_angstrom: float) -> float:
@@ -72,10 +78,7 @@ def lead_sigma(winner: Fit, rival: Fit, resolution_angstrom: float) -> float:
     sigma = np.sqrt(
         freedom * np.log1p(len(votes) * votes.mean() ** 2 / max(votes.var(ddof=1), 0.5) / freedom)
     )
-    # An axis that was off by some amount between pieces is still off by a part of it within them.
-    axis_error = UNMENDED_AXIS * max(fit.shifts[0].std() for fit in (winner, rival))
-    model_error = np.hypot(MODEL_ERROR, (np.pi * axis_error / resolution_angstrom) ** 2)
-    return float(1 / np.hypot(1 / sigma, model_error * disputed_gain(winner, rival) / lead))
+    return float(1 / np.hypot(1 / sigma, model_error(winner, rival, resolution_angstrom) / lead))
 
 
 def unexplained(fit: Fit, peaks: Sequence[Peak], pieces: Pieces) -> list[Peak]:
@@ -108,7 +111,9 @@ def judge(fits: Sequence[Fit], peaks: Sequence[Peak], pieces: Pieces) -> Judgeme
     leads = [lead_sigma(best, rival, pieces.band.resolution_angstrom) for rival in fits[1:]]
     lead = min(leads, default=0.0)
     missed = unexplained(best, peaks, pieces)
-    if sum(peak.strength for peak in missed) > UNEXPLAINED_ALLOWED * sum(peak.strength for peak in peaks):
+    if sum(peak.strength**2 for peak in missed) > UNEXPLAINED_ALLOWED * sum(
+        peak.strength**2 for peak in peaks
+    ):
         spacings = ", ".join(f"{1 / peak.height:.1f}" for peak in missed[:3])
         reason = (
             f"{name} fits best, but leaves the layer lines at {spacings} Å unexplained; "
