@@ -89,9 +89,9 @@ FIGURES = {
     ),
     "layer_lines": Picture(
         "Layer lines",
-        "The power spectrum, with the filament upright. Rings mark about where a candidate expects each "
-        "line to begin; n is its Bessel order. Every line that you can see should have a ring near its "
-        "first peak. Arrowheads mark the lines that were detected.",
+        "The power spectrum, with the filament upright. Rings mark about where a candidate expects its "
+        "coarsest lines to begin; n is the Bessel order. Each strong line among them should have a ring "
+        "near its first peak. Arrowheads mark the lines that were detected.",
         (WIDE_INCHES, 5.4),
         indexing.draw_layer_lines,
         _needs("power", "power_z_per_angstrom", "power_r_per_angstrom"),
