@@ -33,7 +33,7 @@ def iterations(data: DataSet, threads: int, most: int) -> Generator[tuple[float,
     with tempfile.TemporaryDirectory() as scratch, open(Path(scratch) / "log", "w") as log:
         folder = Path(scratch)
         cylinder, classify = _commands(data, folder, threads, most)
-        subprocess.run(cylinder, stdout=log, check=True)
+        subprocess.run(cylinder, cwd=folder, stdout=log, check=True)
         began = time.time()
         with subprocess.Popen(classify, cwd=data.star.parent, stdout=log, stderr=log) as relion:
             try:
