@@ -95,6 +95,13 @@ def test_limits_that_the_images_contradict_are_named():
     )
 
 
+def test_two_ways_of_stacking_one_section_are_not_blended_into_a_confident_answer():
+    staggered = amyloid_fibril(Symmetry(2.375, -179.0, 1), 45, seed=3)
+    search = searched((PAIR, staggered), filaments=14, seed=2, **FINE).search
+    assert search.verdict == AMBIGUOUS
+    assert "stack differently" in search.reason
+
+
 def test_a_coarse_pixel_gives_the_crossover_of_short_filaments_and_assumes_the_rise():
     data = searched(PAIR, filaments=24, segments_per_filament=7, seed=1, **COARSE)
     assert data.search.verdict == AMBIGUOUS

@@ -153,6 +153,7 @@ def _stack(
             each.evidence,
             each.spacing.error,
             assumed=False,
+            mixed=each.mixed,
         )
         for each in stackings
     ]
@@ -177,6 +178,8 @@ def _distinct(ranked: Sequence[Hypothesis]) -> list[Hypothesis]:
 def _missing(best: Hypothesis, pixel_angstrom: float, lattice_line: Line) -> str:
     """What the images lack, or hold besides, for an amyloid's symmetry to be read from them."""
     found = f"A fibril with a crossover of {best.model.crossover_angstrom:.0f} Å"
+    if best.section.evidence[0] < DETECTION_NATS * len(best.section.twist.members):
+        return f"{found} fits best, but each filament shows so little of it that even this may be wrong."
     if best.assumed and 2 * pixel_angstrom > RUNG_RANGE_ANGSTROM[0]:
         return (
             f"{found}, but a pixel of {pixel_angstrom:.2f} Å is too coarse for the 4.8 Å line, so the "

@@ -37,6 +37,10 @@ NEAR_ORDERS, MOST_MOVES = 2, 3
 # this share of what the seeds show on their own, and if less than this share of them is steeply tilted.
 REGISTER_NATS, LEAST_EXPLAINED, MOST_STEEP = 3.0, 0.6, 1 / 3
 
+# There are two ways of stacking if this many seeds show a line of so many nats on their own, of which the
+# common rungs explain less than this share.
+MIXED_SEEDS, STRONG_NATS, STRANGE_SHARE = 2, 30.0, 0.3
+
 
 class Form(NamedTuple):
     """Rungs whose orders are all `residue` modulo `fold`: (1, 0) is C1, (2, 0) C2, (2, 1) a screw."""
@@ -63,6 +67,7 @@ class Stacking:
     Attributes:
         spacing: of the rungs, in Å.
         evidence: (3,) nats over noise: of all bands, of the even ones alone and of the odd ones alone.
+        mixed: some filaments have a strong line that these rungs do not explain, or only at another spacing.
     """
 
     rungs: Rungs
@@ -70,6 +75,7 @@ class Stacking:
     spacing: Population
     registers: list[Register]
     evidence: np.ndarray
+    mixed: bool = False
 
 
 def forms_within(section_fold: int) -> list[Form]:
@@ -116,7 +122,17 @@ def find_stackings(
         for _, start, form in [*(row[0] for row in by_form), by_form[0][1]]
     ]
     finalists.sort(key=lambda stacking: -stacking.evidence[0])
-    return finalists if _in_register(finalists[0], blind) else []
+    if not _in_register(finalists[0], blind):
+        return []
+    strangers = sum(
+        alone.gain > STRONG_NATS and shared.gain < STRANGE_SHARE * alone.gain
+        for alone, shared in zip(blind, finalists[0].registers)
+    )
+    # A C2 filament half fits a screw's rungs one tooth of the comb away, and seems to have another spacing.
+    spacing = finalists[0].spacing
+    tooth_angstrom = spacing.mean**2 * rate / (2 * np.pi)
+    mixed = bool(strangers >= MIXED_SEEDS or spacing.spread > tooth_angstrom / 2)
+    return [replace(each, mixed=mixed) for each in finalists]
 
 
 def fit_rungs(bands: Sequence[Band], registers: Sequence[Register], last: Rungs, form: Form) -> Rungs:

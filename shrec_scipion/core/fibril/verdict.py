@@ -37,6 +37,7 @@ class Hypothesis:
     Attributes:
         rung_evidence: (3,) like the section's. Zeros if the filaments could not be put in register.
         assumed: the spacing was not seen.
+        mixed: some filaments have other rungs.
     """
 
     model: FibrilModel
@@ -44,6 +45,7 @@ class Hypothesis:
     rung_evidence: np.ndarray
     spacing_error_angstrom: float
     assumed: bool
+    mixed: bool = False
 
     @property
     def evidence(self) -> np.ndarray:
@@ -110,6 +112,8 @@ def doubt(ranked: Sequence[Hypothesis], limits: Limits) -> str:
     twist, crossover = best.section.twist, best.model.crossover_angstrom
     if len(twist.members) < FEWEST_FILAMENTS:
         return f"Only {len(twist.members)} of the filaments show the fibril, too few for a cross-check."
+    if best.mixed:
+        return f"Some filaments fit {best.model.symmetry}, but others seem to stack differently."
     if not SHORTEST_CROSSOVER_ANGSTROM < crossover < LONGEST_CROSSOVER_ANGSTROM:
         return f"The crossover, about {crossover:.0f} Å, is outside the range that was searched."
     if twist.rate.spread > LARGEST_SPREAD * twist.rate.mean:
