@@ -12,6 +12,8 @@ from typing import Any, Iterator, Sequence
 from shrec_scipion import __version__
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.geometry import mirror_map, mirror_poses, mirror_result
+from shrec_scipion.core.spectral.options import FINEST_PIXEL_ANGSTROM
+from shrec_scipion.core.tiles import WORKING_PIXEL_ANGSTROM
 from shrec_scipion.core.types import AMBIGUOUS, Result
 from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
@@ -41,7 +43,8 @@ def run(star: Path | str, out: Path | str, options: Options | None = None) -> Re
         check_diameter(particles.segments, options.diameter_angstrom, str(star))
         fingerprint = workers.from_leader(lambda: _fingerprint(star, particles, options))
         with _working_folder(workers, out, options.overwrite, fingerprint, [star]) as work:
-            straightener = Straightener(particles, workers, options.diameter_angstrom)
+            pixel = FINEST_PIXEL_ANGSTROM if options.method == "spectral" else WORKING_PIXEL_ANGSTROM
+            straightener = Straightener(particles, workers, options.diameter_angstrom, pixel)
             solution = None
             if options.method == "spectral":
                 from shrec_scipion.stages.spectral import run_spectral
