@@ -21,6 +21,14 @@ def wrap(value: Any, period: float = 360.0) -> Any:
     return (value + period / 2) % period - period / 2
 
 
+def unit_phasors(phase: np.ndarray) -> np.ndarray:
+    """exp(i phase) in single precision, several times faster than `np.exp`."""
+    phase = np.asarray(phase, np.float32)
+    phasors = np.empty(phase.shape, np.complex64)
+    phasors.real, phasors.imag = np.cos(phase), np.sin(phase)
+    return phasors
+
+
 def euler_matrix(rot_deg: Any, tilt_deg: Any, psi_deg: Any) -> np.ndarray:
     """(..., 3, 3) matrices that take map (x, y, z) to image (x, y, depth)."""
     angles = np.stack(np.broadcast_arrays(rot_deg, tilt_deg, psi_deg), axis=-1)

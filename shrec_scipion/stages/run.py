@@ -80,8 +80,9 @@ def pose(
         if not 1 <= candidate <= len(earlier.candidates):
             raise InputError(f"{source} has candidates 1 to {len(earlier.candidates)}, and no {candidate}.")
         hand = Options(hand=hand or earlier.options["hand"]).hand
-        right_handed = mirror_result(earlier) if earlier.options["hand"] == "left" else earlier
-        solution.result = _choosing(right_handed, candidate)
+        if earlier.options["hand"] == "left":
+            solution.result, solution.plots = mirror_result(earlier), _mirror_plots(solution.plots)
+        solution.result = _choosing(solution.result, candidate)
         particles = load_particles(star, workers)
         diameter = earlier.measurements["diameter_angstrom"]
         check_diameter(particles.segments, diameter, str(star))
@@ -164,10 +165,16 @@ def _finished(outcome: Outcome, straightener: Straightener, options: dict[str, A
         return outcome
     return replace(
         outcome,
+        plots=_mirror_plots(outcome.plots),
         result=mirror_result(result),
         poses=None if outcome.poses is None else mirror_poses(outcome.poses),
         maps=tuple(mirror_map(volume) for volume in outcome.maps),
     )
+
+
+def _mirror_plots(plots: dict[str, Any]) -> dict[str, Any]:
+    """Only a fibril's cross-section has a hand."""
+    return {name: mirror_map(value) if name == "cross_section" else value for name, value in plots.items()}
 
 
 def _write(folder: Path, particles: Particles, outcome: Outcome, solution: Solution | None) -> Result:

@@ -11,7 +11,7 @@ from shrec_scipion.core.ctf import Ctf
 from shrec_scipion.core.fibril.course import Course
 from shrec_scipion.core.fibril.disc import reachable
 from shrec_scipion.core.fibril.profiles import Profiles
-from shrec_scipion.core.reconstruct.lines import unit_phasor
+from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.reconstruct.views import unbend
 from shrec_scipion.core.types import Strip
 
@@ -83,8 +83,8 @@ def cut_band(
     transfer = np.abs(strip.ctf.evaluate(-bins[:, None] / length, across))
     # Profiles lie mid-way along their columns, and the carrier lies between two bins.
     offsets = -course.sense * 2 * np.pi * (bins - centre) / length
-    leftover = unit_phasor(-course.sense * 2 * np.pi * (centre / length - 1 / spacing) * along)[:, None]
-    waves = unit_phasor(np.outer(along, offsets)) * leftover
+    leftover = unit_phasors(-course.sense * 2 * np.pi * (centre / length - 1 / spacing) * along)[:, None]
+    waves = unit_phasors(np.outer(along, offsets)) * leftover
     spectra, weighted = waves @ band, waves @ (band * transfer)
     weight = (profiles.fill * course.fits).astype(np.float32)
     power = (profiles.fill @ np.abs(spectra) ** 2) / (profiles.fill.sum() * inside.mean())

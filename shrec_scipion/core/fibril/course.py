@@ -11,7 +11,7 @@ from shrec_scipion.core.fibril.profiles import Profiles
 from shrec_scipion.core.fibril.scan import FAINTEST
 from shrec_scipion.core.fibril.section import COARSE_ZERO, Section
 from shrec_scipion.core.fibril.smoothing import CurvePrior, best_path, improve_curve, weighted_slope
-from shrec_scipion.core.reconstruct.lines import unit_phasor
+from shrec_scipion.core.geometry import unit_phasors
 
 # One filament's rate of twist is expected within this share of the mean, and to hold for about this far.
 RATE_SPREAD, RATE_MEMORY_ANGSTROM = 0.12, 500.0
@@ -79,7 +79,7 @@ class Course:
 
     def centred(self, profiles: Profiles) -> np.ndarray:
         """The spectra with the axis moved to the middle."""
-        ramp = unit_phasor(2 * np.pi * np.outer(self.shift_angstrom, profiles.across_per_angstrom))
+        ramp = unit_phasors(2 * np.pi * np.outer(self.shift_angstrom, profiles.across_per_angstrom))
         return profiles.spectra * ramp
 
 
@@ -114,7 +114,7 @@ class Follower:
 
     def _step(self, course: Course) -> Course:
         profiles, weight = self.profiles, self.profiles.fill * course.fits
-        waves = unit_phasor(np.outer(course.angle_rad, self.orders)) * max(course.contrast, FAINTEST)
+        waves = unit_phasors(np.outer(course.angle_rad, self.orders)) * max(course.contrast, FAINTEST)
         model = waves @ self.harmonics
         residual = course.centred(profiles) - model
 
@@ -144,7 +144,7 @@ class Follower:
 
     def _judged(self, course: Course) -> Course:
         fill, seen = self.profiles.fill, course.centred(self.profiles)
-        model = unit_phasor(np.outer(course.angle_rad, self.orders)) @ self.harmonics
+        model = unit_phasors(np.outer(course.angle_rad, self.orders)) @ self.harmonics
         match, power = fill * _dot(model, seen), fill * _dot(model, model)
         scale = max(_share(match, power, course.fits), FAINTEST)
         fits = self._present(scale * match, scale**2 * power) & self._alone(seen - scale * model, scale)
@@ -204,9 +204,9 @@ class Follower:
         """(b, angles, shifts) the log likelihood of each profile."""
         coarse = self.profiles.within(self.radius_angstrom, COARSE_ZERO)
         across = coarse.across_per_angstrom
-        turns = unit_phasor(np.outer(np.arange(ANGLES) * CELL_RAD, self.orders))
+        turns = unit_phasors(np.outer(np.arange(ANGLES) * CELL_RAD, self.orders))
         views = turns @ self.harmonics[:, : len(across)] * max(course.contrast, FAINTEST)
-        moved = (views[:, None] * unit_phasor(-2 * np.pi * np.outer(shifts_angstrom, across))).reshape(
+        moved = (views[:, None] * unit_phasors(-2 * np.pi * np.outer(shifts_angstrom, across))).reshape(
             -1, len(across)
         )
         weight = (coarse.fill * course.fits)[:, None]

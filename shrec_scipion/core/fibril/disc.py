@@ -13,8 +13,6 @@ from functools import lru_cache
 import numpy as np
 from scipy import linalg, special
 
-from shrec_scipion.core.reconstruct.lines import unit_phasor
-
 # Transforms are looked up at the nearest multiple of this in x = 2 pi R a.
 X_STEP = 0.04
 
@@ -49,7 +47,7 @@ class Modes:
         """
         orders = self.distinct_orders[:, None]
         depth = depth + np.zeros(orders.shape)
-        turn = unit_phasor(orders * np.arctan2(across, depth) - np.abs(orders) * np.pi / 2)
+        turn = unit_phasors(orders * np.arctan2(across, depth) - np.abs(orders) * np.pi / 2)
         sample = np.minimum(np.rint(np.hypot(across, depth) / X_STEP).astype(int), self.table.shape[1] - 1)
         rows = np.arange(len(self.orders))[:, None]
         return self.table[rows, sample[..., self.order_index, :]] * turn[..., self.order_index, :]

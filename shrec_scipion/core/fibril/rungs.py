@@ -15,7 +15,7 @@ from scipy import fft, ndimage
 from shrec_scipion.core.fibril.band import RUNG_ZERO, Band
 from shrec_scipion.core.fibril.disc import Equations, disc_modes
 from shrec_scipion.core.fibril.smoothing import CurvePrior, improve_curve, weighted_slope
-from shrec_scipion.core.reconstruct.lines import unit_phasor
+from shrec_scipion.core.geometry import unit_phasors
 
 # Slants out of the plane, w. One step moves the line by about a third of the finest detail that a wide
 # fibril has.
@@ -93,7 +93,7 @@ def find_register(band: Band, rungs: Rungs, views: np.ndarray, turns: int = 1) -
     flat = views.reshape(len(views), -1).conj()
     registers = []
     for turn in 2 * np.pi * np.arange(turns) / turns:
-        waves = unit_phasor(-np.outer(band.angle_rad + turn, orders)) * band.weight[:, None]
+        waves = unit_phasors(-np.outer(band.angle_rad + turn, orders)) * band.weight[:, None]
         match = flat @ (waves[:, :, None] * band.weighted[:, None]).reshape(len(waves), -1).T
         registers.append(replace(_follow_phase(band, rungs, match, power), turn_rad=turn))
     return max(registers, key=lambda register: register.gain - register.cost)
@@ -106,7 +106,7 @@ def rung_equations(band: Band, register: Register, rungs: Rungs) -> Equations:
     along = orders * band.rate / (2 * np.pi) - register.frequency_per_angstrom(band)
     transfer = np.abs(band.ctf.evaluate(along[:, None], band.across_per_angstrom)) * band.gain
     design = rungs.transforms(band.across_per_angstrom, np.array(register.slant_rad)) * transfer[index]
-    waves = unit_phasor(np.outer(orders, band.angle_rad + register.turn_rad) + register.phase_rad)
+    waves = unit_phasors(np.outer(orders, band.angle_rad + register.turn_rad) + register.phase_rad)
     weighted = waves.conj() * band.weight
     normal = design.conj() @ design.T
     normal *= (weighted @ waves.T)[index][:, index]
@@ -121,14 +121,14 @@ def blind_register(band: Band, rungs: Rungs) -> Register:
     modes, length = disc_modes(RUNG_ZERO), band.weight.sum() * band.step_angstrom
     reach = int(BLIND_REACH / band.spacing_angstrom * BLIND_OVERSAMPLING * length) + 1
     slopes = 2 * np.pi * np.arange(-reach, reach + 1) / (BLIND_OVERSAMPLING * length)
-    carriers = unit_phasor(-np.outer(band.along_angstrom, slopes))
+    carriers = unit_phasors(-np.outer(band.along_angstrom, slopes))
     transforms = rungs.transforms(band.across_per_angstrom, SLANTS_RAD)
     strengths, powers = [], []
     for order in modes.distinct_orders:
         own = transforms[:, modes.orders == order].conj()
         # Along one line the modes of an order are not independent, least of all at a steep slant.
         strength, mixes = np.linalg.eigh((own * band.mean_power) @ own.conj().transpose(0, 2, 1))
-        lines = (band.weighted.T * (unit_phasor(-order * band.angle_rad) * band.weight)) @ carriers
+        lines = (band.weighted.T * (unit_phasors(-order * band.angle_rad) * band.weight)) @ carriers
         powers.append(np.abs(mixes.conj().transpose(0, 2, 1) @ own @ lines) ** 2)
         strengths.append(np.maximum(strength, 0) * band.weight.sum())
     strength, power = np.concatenate(strengths, axis=1), np.concatenate(powers, axis=1)

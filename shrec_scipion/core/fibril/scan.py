@@ -16,7 +16,7 @@ from scipy import special
 from shrec_scipion.core.fibril.disc import Equations, disc_modes, solve
 from shrec_scipion.core.fibril.profiles import Profiles, longest_within
 from shrec_scipion.core.fibril.section import COARSE_ZERO, Section, order_differences, section_equations
-from shrec_scipion.core.reconstruct.lines import unit_phasor
+from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.workers import Workers
 
 SHORTEST_CROSSOVER_ANGSTROM, LONGEST_CROSSOVER_ANGSTROM = 200.0, 4000.0
@@ -105,13 +105,13 @@ class _Poses:
         self.log_prior = log_prior.astype(np.float32)[:, None, None]
         orders, differences = self.modes.distinct_orders, order_differences(self.modes)
         angles = np.outer(self.rates, pieces.along_angstrom)
-        waves = unit_phasor(-orders[:, None, None] * angles).reshape(-1, angles.shape[1])
+        waves = unit_phasors(-orders[:, None, None] * angles).reshape(-1, angles.shape[1])
         matched = waves @ pieces.matched.reshape(angles.shape[1], -1)
         self.matched = matched.reshape(len(orders), -1, len(pieces.across_x))
-        self.overlap = unit_phasor(differences[:, None, None] * angles) @ pieces.fill.astype(np.complex64)
+        self.overlap = unit_phasors(differences[:, None, None] * angles) @ pieces.fill.astype(np.complex64)
         starts = 2 * np.pi * np.arange(STARTS) / STARTS
-        self.order_turns = unit_phasor(np.outer(orders, starts))
-        self.difference_turns = unit_phasor(np.outer(differences, starts))
+        self.order_turns = unit_phasors(np.outer(orders, starts))
+        self.difference_turns = unit_phasors(np.outer(differences, starts))
 
     def log_likelihood(self, harmonics: np.ndarray) -> np.ndarray:
         match = (self.matched @ harmonics.conj()[..., None])[..., 0].T @ self.order_turns.conj()

@@ -12,7 +12,7 @@ from shrec_scipion.core.fibril.disc import Equations, disc_modes, solve
 from shrec_scipion.core.fibril.profiles import Profiles
 from shrec_scipion.core.fibril.section import FINE_ZERO, Section, order_differences, section_equations
 from shrec_scipion.core.fibril.smoothing import Population, population
-from shrec_scipion.core.reconstruct.lines import unit_phasor
+from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.workers import Workers
 
 # Rounds are added until the rate changes by less than this share of itself.
@@ -87,7 +87,7 @@ def fibril_equations(
     for index in members:
         profiles, course = filaments[index].within(radius_angstrom, FINE_ZERO), courses[index]
         weight, transfer = profiles.fill * course.fits, profiles.transfer * course.contrast
-        waves = unit_phasor(np.outer(order_differences(modes), course.angle_rad % (2 * np.pi))) * weight
+        waves = unit_phasors(np.outer(order_differences(modes), course.angle_rad % (2 * np.pi))) * weight
         turns = np.concatenate([waves[largest:0:-1], waves[: largest + 1].conj()])
         matched += turns @ course.centred(profiles) * transfer
         overlap += np.outer(waves.sum(axis=1), transfer**2)

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.lattice.pieces import Band
 from shrec_scipion.core.radial import RadialDensity
 
@@ -78,14 +79,6 @@ class BesselBasis:
             kept = variance >= NEGLIGIBLE_VARIANCE * variance[-1]
             self._shapes[order] = rings @ mixtures[:, kept][:, ::-1]
         return self._shapes[order]
-
-
-def unit_phasors(phase: np.ndarray) -> np.ndarray:
-    """exp(i phase) in single precision, several times faster than `np.exp`."""
-    phase = np.asarray(phase, np.float32)
-    phasors = np.empty(phase.shape, np.complex64)
-    phasors.real, phasors.imag = np.cos(phase), np.sin(phase)
-    return phasors
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from shrec_scipion.core.curves import best_chain
-from shrec_scipion.core.geometry import wrap
-from shrec_scipion.core.lattice.bessel import unit_phasors
+from shrec_scipion.core.geometry import unit_phasors, wrap
 from shrec_scipion.core.lattice.lattice import Lattice
 from shrec_scipion.core.lattice.pieces import LOWEST_HEIGHT, PIECE_ANGSTROM, Band, Noise
 from shrec_scipion.core.types import Strip, Track

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from shrec_scipion.core.lattice.bessel import BesselBasis, LineShapes, unit_phasors
+from shrec_scipion.core.geometry import unit_phasors
+from shrec_scipion.core.lattice.bessel import BesselBasis, LineShapes
 from shrec_scipion.core.lattice.lattice import Lattice
 from shrec_scipion.core.lattice.pieces import Pieces
 

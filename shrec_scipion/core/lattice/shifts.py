@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from shrec_scipion.core.lattice.bessel import unit_phasors
+from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.lattice.lines import Lines, conjugate_where
 from shrec_scipion.core.lattice.steps import Placement
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.lattice.bessel import (
     LARGEST_TILT_RAD,
     LineShapes,
     Profiles,
     tilt_grid,
     tilt_log_prior,
-    unit_phasors,
 )
 from shrec_scipion.core.lattice.lines import Lines, conjugate_where
 from shrec_scipion.core.lattice.orders import unknown_phase

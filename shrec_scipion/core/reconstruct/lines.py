@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
+from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.types import Symmetry
 
 # J_n(x) is looked up at the nearest multiple of this, which is wrong by less than 1 % of its envelope.
@@ -43,14 +44,6 @@ def bessel_table(largest_order: int, largest_x: float) -> np.ndarray:
         spectrum = fft.fft(np.cos(phase) + np.sin(phase))[:, : largest_order + 1] / size
         table[:, block] = (spectrum.real - spectrum.imag).T
     return table
-
-
-def unit_phasor(angle: np.ndarray) -> np.ndarray:
-    """exp(i angle) in complex64, several times faster than the complex exponential."""
-    angle = angle.astype(np.float32, copy=False)
-    phasor = np.empty(angle.shape, np.complex64)
-    phasor.real, phasor.imag = np.cos(angle), np.sin(angle)
-    return phasor
 
 
 class LayerLines:
@@ -115,8 +108,8 @@ class LayerLines:
         for block in np.array_split(np.arange(len(self)), 1 + len(self) // LINES_AT_ONCE):
             planes = profiles[block].take(below, 1) * (1 - fraction)
             planes += profiles[block].take(below + 1, 1) * fraction
-            planes *= unit_phasor(np.outer(self.orders[block].astype(np.float32), azimuth))
-            waves = unit_phasor(2 * np.pi * np.outer(grid, self.z_per_angstrom[block]))
+            planes *= unit_phasors(np.outer(self.orders[block].astype(np.float32), azimuth))
+            waves = unit_phasors(2 * np.pi * np.outer(grid, self.z_per_angstrom[block]))
             tube += np.hstack([waves.real, -waves.imag]) @ np.vstack([planes.real, planes.imag])
         volume = np.zeros((box_px,) * 3, np.float32)
         volume[:, rows, columns] = tube

@@ -13,7 +13,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
-from shrec_scipion.core.reconstruct.lines import LayerLines, unit_phasor
+from shrec_scipion.core.geometry import unit_phasors
+from shrec_scipion.core.reconstruct.lines import LayerLines
 from shrec_scipion.core.types import Strip, Track
 
 # Rows are interpolated linearly, after upsampling by this factor: a wave at Nyquist loses 5 %.
@@ -27,7 +28,7 @@ def unbend(image: np.ndarray, axis_px: np.ndarray) -> np.ndarray:
     """A (height, length) image made straight, when its axis is (length,) `axis_px` past the middle row."""
     height, length = image.shape
     if np.abs(axis_px).max() > NEGLIGIBLE_PX:
-        ramp = unit_phasor(2 * np.pi * np.outer(fft.rfftfreq(height), axis_px))
+        ramp = unit_phasors(2 * np.pi * np.outer(fft.rfftfreq(height), axis_px))
         image = fft.irfft(fft.rfft(image, axis=0) * ramp, height, axis=0)
     # Where the axis slopes, so does the line square to it, and fine layer lines feel that.
     shear = np.outer(np.arange(height) - height // 2, np.gradient(axis_px))
@@ -75,7 +76,7 @@ class Projector:
         transfer = np.abs(strip.ctf.evaluate(along, across)) * seen / np.float32(np.cos(slant))
         turn = orders * (np.arctan2(sense * across, depth) - np.pi / 2)
         # The continuous transform of a projection is the discrete one times the pixel.
-        self._factor = unit_phasor(turn) * (transfer / np.float32(strip.pixel_angstrom))
+        self._factor = unit_phasors(turn) * (transfer / np.float32(strip.pixel_angstrom))
 
         self._shape = lines.frequency_per_angstrom.shape
         sample = np.rint(np.hypot(across, depth) / lines.r_step).astype(np.intp) * seen
