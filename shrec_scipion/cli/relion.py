@@ -37,6 +37,13 @@ def add_commands(commands: Any) -> None:
     parser = _add_step(commands, "initial-model", text, _initial_model, ("particles", "diameter"))
     parser.add_argument("--cn", type=positive_int, metavar="N", help="the rotational symmetry to impose")
     _add_iterations(parser, relion.INITIAL_MODEL_ITERATIONS)
+    parser.add_argument(
+        "--free-iterations",
+        type=positive_int,
+        default=0,
+        metavar="N",
+        help="then this many with no prior on rot, which separates subunits (default: none)",
+    )
     _add_resources(parser, 1)
 
     parser = _add_step(
@@ -184,7 +191,12 @@ def _initial_model(arguments: argparse.Namespace) -> Result:
     from shrec_scipion.stages.relion_refine import initial_model
 
     return initial_model(
-        _start(arguments), arguments.output, arguments.cn, arguments.iterations, *_running(arguments)
+        _start(arguments),
+        arguments.output,
+        arguments.cn,
+        arguments.iterations,
+        arguments.free_iterations,
+        *_running(arguments),
     )
 
 

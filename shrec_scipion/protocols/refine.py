@@ -94,10 +94,21 @@ class ProtShrecInitialModel(ProtShrecRelion):
         fields.add_diameter(form, "Left empty, the one that the segments carry from *denoise*.")
         fields.add_cn(form, "Left empty, the one that they carry from *assign angles*.")
         _add_iterations(form, commands.INITIAL_MODEL_ITERATIONS)
+        fields.add_number(
+            form,
+            "freeIterations",
+            "Then, iterations with rot free",
+            "The angles place each segment across one family of helices and not along it, so the map may "
+            "show smooth ridges. A few iterations with no prior on rot separate the subunits, as the paper's "
+            "refinement without priors does. Left empty, there are none.",
+            whole=True,
+        )
         self._defineRunning(form, ranks=1)
 
     def _command(self) -> list[Any]:
-        known = options(**self._known(), iterations=self.iterations.get())
+        known = options(
+            **self._known(), iterations=self.iterations.get(), free_iterations=self.freeIterations.get()
+        )
         return ["initial-model", "--particles", self._inputStar(), *known, *self._runningWords()]
 
     def _known(self) -> dict[str, Any]:
@@ -115,7 +126,9 @@ class ProtShrecInitialModel(ProtShrecRelion):
         return [
             f"A first map was made by {self.iterations.get()} iterations of one-class 3D classification in "
             "RELION [Scheres2012] [He2017], from a featureless cylinder and with no helical symmetry, "
-            f"searching within {commands.PAPER_RANGE_DEG:g}° of the spectral angles [ShapiraShkolnisky]."
+            f"searching within {commands.PAPER_RANGE_DEG:g}° of the spectral angles [ShapiraShkolnisky].",
+            *[f"{self.freeIterations.get()} more had no prior on the azimuth."]
+            * bool(self.freeIterations.get()),
         ]
 
 

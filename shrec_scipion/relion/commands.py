@@ -27,6 +27,9 @@ JOIN_HALVES_ANGSTROM = 40
 GLOBAL_STEP_DEG = 7.5
 CYLINDER_LOWPASS_ANGSTROM = 30.0
 MASK_LOWPASS_ANGSTROM = 15.0
+# Enough to tell subunits apart. With finer detail and no symmetry, each segment clings to its own trace
+# in the map, and the segments do not come into register.
+SUBUNIT_ANGSTROM = 20.0
 
 # The steps of RELION's orientation grids that suit a local search.
 STEPS_DEG = (0.9, 1.8, 3.7, 7.5)
@@ -89,12 +92,30 @@ def initial_model_command(
 ) -> list[str]:
     """The paper's Class3D: one class, from a cylinder, near the given angles, with no helical symmetry."""
     alignment = Alignment(True, PAPER_RANGE_DEG / 2, CYLINDER_LOWPASS_ANGSTROM, ctf_state)
-    return _refine_words(helix, cn, alignment, star, reference, out) + _words(
+    # A cylinder fits equally at any shift along its axis, and a shift there is as good as a turn.
+    return _refine_words(helix, cn, alignment, star, reference, out, may_shift=False) + _words(
         K=1,
         iter=iterations,
         tau2_fudge=CLASSIFICATION_FUDGE,
         sigma_ang=PAPER_RANGE_DEG / SIGMAS,
         ignore_helical_symmetry=True,
+        # Or RELION would learn that segments never shift, and hold them still in the free iterations.
+        fix_sigma_offset=True,
+    )
+
+
+def free_words(cn: int, last_iteration: int) -> list[str]:
+    """What lets a continued initial model search rot in full, and shifts of a few pixels."""
+    order = Alignment(local=False).healpix_order
+    # With no prior at all RELION would try both polarities, which smooth ridges cannot tell apart.
+    sigma_deg = 180 / cn / SIGMAS
+    return _words(
+        iter=last_iteration,
+        sigma_rot=sigma_deg,
+        healpix_order=order,
+        offset_range=2,
+        offset_step=1,
+        strict_highres_exp=SUBUNIT_ANGSTROM,
     )
 
 
@@ -206,8 +227,9 @@ def impose_command(helix: Helix, symmetry: Symmetry, source: Any, out: Any) -> l
 
 
 def _refine_words(
-    helix: Helix, cn: int, alignment: Alignment, star: Any, reference: Any, out: Any
+    helix: Helix, cn: int, alignment: Alignment, star: Any, reference: Any, out: Any, may_shift: bool = True
 ) -> list[str]:
+    offset_range_px = (2 if alignment.local else 6) if may_shift else 0
     return _words(
         "relion_refine",
         i=star,
@@ -227,7 +249,7 @@ def _refine_words(
         pad=2,
         oversampling=1,
         healpix_order=alignment.healpix_order,
-        offset_range=2 if alignment.local else 6,
+        offset_range=offset_range_px,
         offset_step=1 if alignment.local else 2,
         random_seed=1,
         helix=True,

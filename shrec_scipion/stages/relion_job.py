@@ -80,18 +80,27 @@ class Job:
             write_map(folder / "given.mrc", volume, pixel)
             run_program(commands.rescale_command(self.helix, pixel, "given.mrc", REFERENCE), folder)
 
-    def run(self, command: list[str], work: Work, last: str) -> list[answers.Class3D]:
-        """Run, or go on with, the command, and write the particles. `last` ends the final files' prefix."""
+    def run(
+        self, command: list[str], work: Work, last: str, sequel: tuple[int, list[str]] | None = None
+    ) -> list[answers.Class3D]:
+        """Run, or go on with, the command, and write the particles. `last` ends the final files' prefix.
+
+        `sequel` is the command's last iteration, and the flags with which to go on from there.
+        """
         folder = work.checkpoints
         table = self._posed_table(folder / "input.star")
         images = staging.stage_particles(table, folder / STAR, self.version)
-        stopped = answers.last_whole_iteration(folder)
-        if stopped:
-            self.prefix = f"{PREFIX}_from{stopped[0]:03d}"
-            command = commands.continue_command(stopped[1].name, self.prefix)
-        # RELION obeys the first of two like flags, so the user's go before ours.
-        words = [command[0], *self.resources.flags, *command[1:], *commands.resource_words(self.resources)]
-        run_program(words, folder, self.resources)
+        number, optimiser = answers.last_whole_iteration(folder) or (0, None)
+        if not sequel or number < sequel[0]:
+            self._start(self._continued(number, optimiser.name) if optimiser else command, folder)
+        if sequel:
+            is_begun = optimiser and number >= sequel[0]
+            name = (
+                optimiser.name
+                if optimiser and is_begun
+                else f"{self.prefix}_it{sequel[0]:03d}_optimiser.star"
+            )
+            self._start(self._continued(max(number, sequel[0]), name) + sequel[1], folder)
 
         found = answers.read_classes(folder / f"{self.prefix}{last}_model.star")
         shutil.copyfile(folder / f"{self.prefix}{last}_model.star", work.path / MODEL)
@@ -121,6 +130,15 @@ class Job:
         shutil.copyfile(work.checkpoints / LOG, work.path / LOG)
         results.write_result(work.path, result)
         return result
+
+    def _continued(self, iteration: int, optimiser: str) -> list[str]:
+        self.prefix = f"{PREFIX}_from{iteration:03d}"
+        return commands.continue_command(optimiser, self.prefix)
+
+    def _start(self, command: list[str], folder: Path) -> None:
+        # RELION obeys the first of two like flags, so the user's go before ours.
+        words = [command[0], *self.resources.flags, *command[1:], *commands.resource_words(self.resources)]
+        run_program(words, folder, self.resources)
 
     def _posed_table(self, star: Path) -> ParticleTable:
         """The segments' rows, with all the priors and helical columns that RELION asks for."""

@@ -25,10 +25,15 @@ def initial_model(
     out: Path,
     cn: int | None,
     iterations: int,
+    free_iterations: int,
     resources: Resources,
     overwrite: bool = False,
 ) -> Result:
-    """A map from a cylinder and the segments' angles. `cn` defaults to that of the earlier step."""
+    """A map from a cylinder and the segments' angles. `cn` defaults to that of the earlier step.
+
+    One angle fixes a segment's place across one family of helices, and leaves its place along them open.
+    The `free_iterations` that follow, like the paper's refinement without priors, find that too.
+    """
     job = Job(start.completed(), resources)
     if not job.is_posed:
         raise InputError(f"{job.start.particles} has no angles. Find them with `shrec run` first.")
@@ -37,9 +42,11 @@ def initial_model(
     command = commands.initial_model_command(
         job.helix, cn, iterations, STAR, REFERENCE, PREFIX, job.ctf_state
     )
-    with job.folder(out, command, overwrite) as work:
+    last = iterations + free_iterations
+    sequel = (iterations, commands.free_words(cn, last)) if free_iterations else None
+    with job.folder(out, [*command, str(last)], overwrite) as work:
         run_program(commands.cylinder_command(job.helix, REFERENCE), work.checkpoints)
-        (found,) = job.run(command, work, f"_it{iterations:03d}")
+        (found,) = job.run(command, work, f"_it{last:03d}", sequel)
         shutil.copyfile(found.map, work.path / results.MAP)
         reason = f"RELION made a C{cn} map from a cylinder, with no helical symmetry imposed."
         result = job.start.result("initial-model", reason, None)
