@@ -13,6 +13,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import linalg, special
 
+from shrec_scipion.core.geometry import unit_phasors
+
 # Transforms are looked up at the nearest multiple of this in x = 2 pi R a.
 X_STEP = 0.04
 

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, sparse
 
+from shrec_scipion.core.geometry import unit_phasors
+
 GRID_SIZES = np.array([8, 12, 16, 24, 32])
 NEWTON_STEPS = 2
 
