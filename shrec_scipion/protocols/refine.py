@@ -126,7 +126,7 @@ class ProtShrecInitialModel(ProtShrecRelion):
         return [
             f"A first map was made by {self.iterations.get()} iterations of one-class 3D classification in "
             "RELION [Scheres2012] [He2017], from a featureless cylinder and with no helical symmetry, "
-            f"searching within {commands.PAPER_RANGE_DEG:g}° of the spectral angles [ShapiraShkolnisky].",
+            f"searching within {commands.PAPER_RANGE_DEG:g}° of the spectral angles.",
             *[f"{self.freeIterations.get()} more had no prior on the azimuth."]
             * bool(self.freeIterations.get()),
         ]

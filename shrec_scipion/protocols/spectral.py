@@ -162,7 +162,7 @@ class ProtShrecDenoise(ProtShrecStage):
         return [
             f"The segments of {self.getObjectTag('inputParticles')} were aligned to their axis and denoised "
             "with a Wiener filter, whose noise spectrum came from their high-order principal components "
-            "[ShapiraShkolnisky]."
+            "(Shapira and Shkolnisky)."
         ]
 
 
@@ -182,7 +182,7 @@ class ProtShrecEmbed(ProtShrecStage):
     def _methods(self) -> list[str]:
         return [
             "The denoised segments were embedded in a plane by the density-invariant Laplacian of their "
-            "nearest-neighbour graph [ShapiraShkolnisky]."
+            "nearest-neighbour graph (Shapira and Shkolnisky)."
         ]
 
 
@@ -205,5 +205,5 @@ class ProtShrecAssign(ProtShrecStage):
     def _methods(self) -> list[str]:
         return [
             f"Each segment's azimuth was taken as its angle in the embedding over n, for C{self.cn.get()} "
-            "[ShapiraShkolnisky]."
+            "(Shapira and Shkolnisky)."
         ]
