@@ -44,7 +44,9 @@ install_project() {
     local stamp=".venv/installed$1"
     if ! cmp -s pyproject.toml "$stamp"; then
         echo "Installing the project into .venv; the first time takes a few minutes"
-        retry python -m pip install --quiet --editable ".$1"
+        # uv is several times faster, but it does not read pip's settings for a mirror.
+        { python -m pip install --quiet uv && uv pip install --quiet --compile-bytecode --editable ".$1"; } ||
+            retry python -m pip install --quiet --editable ".$1"
         cp pyproject.toml "$stamp"
     fi
 }
