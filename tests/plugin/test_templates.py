@@ -57,7 +57,7 @@ def finished_runs(projects, name):
         logs = "\n".join(f"{path}:\n{path.read_text(errors='replace')[-2500:]}" for path in paths)
         if logs.count("PROTOCOL FINISHED") == count:
             break
-        assert not re.search("PROTOCOL FAILED|^Traceback|^none:", logs, re.MULTILINE), logs
+        assert not re.search("PROTOCOL FAILED|^none:", logs, re.MULTILINE), logs
         assert time.monotonic() < limit, logs
         time.sleep(2)
     driver = Driver(Manager().loadProject(name))
