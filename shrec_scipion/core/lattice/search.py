@@ -10,8 +10,8 @@ from shrec_scipion.core.lattice.bessel import BesselBasis
 from shrec_scipion.core.lattice.explore import Explorer
 from shrec_scipion.core.lattice.fit import Fit, Fitter
 from shrec_scipion.core.lattice.model import LatticeModel
-from shrec_scipion.core.lattice.orders import judge_orders
-from shrec_scipion.core.lattice.peaks import find_peaks
+from shrec_scipion.core.lattice.orders import LineOrders, judge_orders
+from shrec_scipion.core.lattice.peaks import Peak, find_peaks
 from shrec_scipion.core.lattice.pieces import Band, cut_pieces
 from shrec_scipion.core.lattice.verdict import (
     CONFIDENT_SIGMA,
@@ -22,6 +22,7 @@ from shrec_scipion.core.lattice.verdict import (
     lead_sigma,
     off_row_gain,
     right_handed,
+    unexplained,
 )
 from shrec_scipion.core.radial import density_of_strips
 from shrec_scipion.core.search import Limits, Search
@@ -32,11 +33,16 @@ from shrec_scipion.core.workers import Workers
 FINEST_ANGSTROM, FINEST_PX = 6.0, 2.15
 # Rows read beyond the wall, for the signal that the CTF has spread.
 SOLVENT_ANGSTROM = 25.0
-JUDGED_PEAKS = 8
+JUDGED_PEAKS, KEPT_PEAKS = 8, 2
 # Lattices tried at first, and when those leave a doubt.
 FIRST_SHORTLIST, WIDE_SHORTLIST = 10, 40
 # A rival speaks for a strip when it fits it better by this many nats plus this share.
 DEFECTION_NATS, DEFECTION_SHARE = 10.0, 0.05
+
+
+def _is_a_net(fits: Sequence[Fit]) -> bool:
+    """Whether the best fit has lines in two directions."""
+    return bool(fits) and off_row_gain(fits[0]) >= CONFIRMING_NATS / 5
 
 
 class LatticeSearch:
@@ -71,18 +77,28 @@ class LatticeSearch:
         if not self.peaks:
             return Search(NONE, "The power spectrum shows no layer line above the noise.", plots=self.plots)
         basis = BesselBasis(density_of_strips(self._strips), self._radius, self.pieces.band)
-        lines = workers.map(
-            lambda peak: judge_orders(self.pieces, basis, peak),
-            self.peaks[:JUDGED_PEAKS],
-            "Indexing layer lines",
-        )
-        explorer = Explorer(Fitter(self.pieces, basis), lines, workers)
+
+        def indexed(peaks: Sequence[Peak]) -> list[LineOrders]:
+            return workers.map(
+                lambda peak: judge_orders(self.pieces, basis, peak), peaks, "Indexing layer lines"
+            )
+
+        fitter, lines = Fitter(self.pieces, basis), indexed(self.peaks[:JUDGED_PEAKS])
+        explorer = Explorer(fitter, lines, workers)
         fits = explorer.explore(FIRST_SHORTLIST)
+        if not _is_a_net(fits) and len(self.peaks) > JUDGED_PEAKS:
+            # A slow helix can own all the strong lines. Its subunits then show in those that it misses.
+            missed = unexplained(fits[0], self.peaks[JUDGED_PEAKS:], self.pieces) if fits else []
+            fainter = (missed or self.peaks[JUDGED_PEAKS:])[: JUDGED_PEAKS - KEPT_PEAKS]
+            # Only the lowest lines of a family can span the lattice with another.
+            lowest = sorted(lines, key=lambda line: line.peak.height)[:KEPT_PEAKS]
+            explorer = Explorer(fitter, lowest + indexed(fainter), workers)
+            fits = explorer.explore(FIRST_SHORTLIST)
         if not fits or judge(fits, self.peaks, self.pieces).verdict != CONFIDENT:
             fits = explorer.explore(WIDE_SHORTLIST)
         if fits and not limits.admit(fits[0].lattice.symmetry):
             fits = explorer.explore(FIRST_SHORTLIST, lambda lattice: limits.admit(lattice.symmetry))
-        if not fits or off_row_gain(fits[0]) < CONFIRMING_NATS / 5:
+        if not _is_a_net(fits):
             reason = (
                 f"There is a layer line at {1 / self.peaks[0].height:.1f} Å, but no second family of lines "
                 "to make a lattice with it; more filaments or a finer pixel may show one."

@@ -10,7 +10,7 @@ import numpy as np
 from shrec_scipion.core.lattice.fit import Fit
 from shrec_scipion.core.lattice.lattice import Lattice
 from shrec_scipion.core.lattice.peaks import CERTAIN_SIGMA, Peak
-from shrec_scipion.core.lattice.pieces import PIECE_ANGSTROM, Pieces
+from shrec_scipion.core.lattice.pieces import LOWEST_HEIGHT, PIECE_ANGSTROM, Pieces
 from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, Candidate
 
 # The lead over every rival, in standard errors, that `confident` needs.
@@ -105,15 +105,22 @@ def off_row_gain(fit: Fit) -> float:
     return float(gain.sum() - (in_row @ gain).max())
 
 
+def _stacks_its_orders(fit: Fit, pieces: Pieces) -> bool:
+    """Whether lines of nearby orders share a height. Such a lattice mimics others, so may miss nothing."""
+    indices = fit.lattice.lines(pieces.band.half_height_angstrom, 4 * pieces.band.resolution_angstrom)
+    return bool((indices @ fit.lattice.heights < LOWEST_HEIGHT).any())
+
+
 def judge(fits: Sequence[Fit], peaks: Sequence[Peak], pieces: Pieces) -> Judgement:
     """The verdict on the first of the ranked fits."""
     best, name = fits[0], right_handed(fits[0].lattice).symmetry
     leads = [lead_sigma(best, rival, pieces.band.resolution_angstrom) for rival in fits[1:]]
     lead = min(leads, default=0.0)
     missed = unexplained(best, peaks, pieces)
-    if sum(peak.strength**2 for peak in missed) > UNEXPLAINED_ALLOWED * sum(
-        peak.strength**2 for peak in peaks
-    ):
+    strong = sum(peak.strength**2 for peak in missed) > UNEXPLAINED_ALLOWED * sum(
+        p.strength**2 for p in peaks
+    )
+    if strong or (len(missed) > 1 and _stacks_its_orders(best, pieces)):
         spacings = ", ".join(f"{1 / peak.height:.1f}" for peak in missed[:3])
         reason = (
             f"{name} fits best, but leaves the layer lines at {spacings} Å unexplained; "
