@@ -6,9 +6,13 @@ from dataclasses import fields
 from typing import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from shrec_scipion.core.geometry import origin_from_offsets, wrap
 from shrec_scipion.core.types import Poses, Strip, Symmetry, Track
+
+# Damage this close to a segment's centre lies in the part that a refinement uses.
+DAMAGE_MARGIN_ANGSTROM = 40.0
 
 
 def at_segments(strip: Strip, values: np.ndarray) -> np.ndarray:
@@ -26,7 +30,8 @@ def poses_of_track(strip: Strip, track: Track, symmetry: Symmetry) -> Poses:
     slope = at_segments(strip, np.gradient(track.across_angstrom, strip.pixel_angstrom))
     psi = wrap(strip.psi_deg - np.degrees(slope) + 180 * track.reversed)
     origin = origin_from_offsets(psi, along, -across if track.reversed else across)
-    kept = at_segments(strip, track.fits) > 0.5
+    window = 2 * int(DAMAGE_MARGIN_ANGSTROM / strip.pixel_angstrom) + 1
+    kept = at_segments(strip, ndimage.minimum_filter1d(track.fits | ~strip.covered, window)) > 0.5
     tilt, confidence = np.full(len(psi), track.tilt_deg), at_segments(strip, track.confidence)
     return Poses(*(each[kept] for each in (strip.segments, wrap(rot), tilt, psi, origin, confidence)))
 

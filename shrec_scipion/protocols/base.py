@@ -46,6 +46,13 @@ class ProtShrec(EMProtocol):
         pointer = getattr(self, "inputParticles", None)
         return None if pointer is None else pointer.get()
 
+    def getProtocolsToUpdate(self) -> list[int]:
+        """Scipion's scheduler refreshes only direct inputs, and an earlier run's segments lie beyond."""
+        pointer = getattr(self, "inputRun", None)
+        earlier = None if pointer is None else pointer.get()
+        further = earlier.getProtocolsToUpdate() if isinstance(earlier, ProtShrec) else []
+        return [*super().getProtocolsToUpdate(), *further]
+
     def _command(self) -> list[Any]:
         """The words after `shrec`, without the output folder."""
         raise NotImplementedError

@@ -72,7 +72,8 @@ def test_ctrl_c_leaves_things_as_they_were(tmp_path):
     for out in (tmp_path / "old", tmp_path / "new"):
         with pytest.raises(KeyboardInterrupt), output_folder(out, overwrite=True) as work:
             (work.path / "result.json").write_text("half")
-            signal.raise_signal(signal.SIGINT)
+            # A job in the background ignores the signal itself.
+            signal.default_int_handler(signal.SIGINT, None)
     assert content(tmp_path / "old") == {"result.json": "old", "map.mrc": "old"}
     assert not (tmp_path / "new").exists()
 

@@ -1,6 +1,6 @@
 """Each template, from Scipion's own command to its last protocol.
 
-Scipion's scheduler waits half a minute or more at each protocol, so all three are started together.
+Scipion's scheduler waits a minute or two at each protocol. Here its naps are cut short.
 """
 
 import os
@@ -22,10 +22,19 @@ from .conftest import Driver
 
 FOLDER = Path(shrec_scipion.__file__).with_name("templates")
 TEMPLATES = {"paper": ["cn=3", "diameter=125"], "no_guess": [], "quick_screen": []}
+SHORT_NAPS = """
+import sys, time
+def nap(seconds, sleep=time.sleep):
+    sleep(min(seconds, 10) if sys.argv[0].endswith("pw_schedule_run.py") else seconds)
+time.sleep = nap
+"""
 
 
 @pytest.fixture(scope="module")
-def started(scipion, small_project, with_relion):
+def started(scipion, small_project, with_relion, tmp_path_factory):
+    site = tmp_path_factory.mktemp("site")
+    (site / "sitecustomize.py").write_text(SHORT_NAPS)
+    environment = {**os.environ, "PYTHONPATH": str(site)}
     assert {path.name.split(".")[0] for path in FOLDER.iterdir()} == set(TEMPLATES)
     projects, commands = Path(scipion.project.path).parent, []
     try:
@@ -35,7 +44,7 @@ def started(scipion, small_project, with_relion):
             # The runs outlive the command. In a session of its own, they can all be ended with it.
             with open(projects / f"{name}.log", "w") as log:
                 streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-                commands.append(subprocess.Popen(words, start_new_session=True, **streams))
+                commands.append(subprocess.Popen(words, start_new_session=True, env=environment, **streams))
             assert commands[-1].wait() == 0
         yield projects
     finally:
@@ -50,7 +59,7 @@ def finished_runs(projects, name):
 
     count = (FOLDER / f"{name}.json.template").read_text().count("object.className")
     # Only a hang would reach the limit.
-    limit = time.monotonic() + 2400
+    limit = time.monotonic() + 1500
     while True:
         paths = [projects / f"{name}.log", *sorted(projects.glob(f"{name}/Runs/*/logs/*"))]
         paths = [path for path in paths if path.suffix in (".log", ".stdout", ".stderr")]
