@@ -108,9 +108,10 @@ def _add_alignment(parser: Any) -> None:
     default = relion.Alignment()
     parser.add_argument(
         "--search",
-        choices=("local", "global"),
+        choices=("close", "local", "global"),
         default="local",
-        help="of the angles; segments with no poses always get a global one (default: %(default)s)",
+        help="of the angles: one step either way, three steps, or in full. Segments with no poses always get "
+        "a global one (default: %(default)s)",
     )
     parser.add_argument(
         "--step",
@@ -177,7 +178,9 @@ def _symmetry(rise: float, twist: float, cn: float) -> Symmetry:
 
 
 def _alignment(arguments: argparse.Namespace) -> relion.Alignment:
-    return relion.Alignment(arguments.search == "local", arguments.step, arguments.lowpass)
+    return relion.Alignment(
+        arguments.search != "global", arguments.step, arguments.lowpass, close=arguments.search == "close"
+    )
 
 
 def _running(arguments: argparse.Namespace) -> tuple[Resources, bool]:

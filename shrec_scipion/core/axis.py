@@ -14,10 +14,13 @@ from scipy import fft, ndimage
 
 from shrec_scipion.core.ctf import Ctf
 from shrec_scipion.core.curves import best_chain, smooth_curve
+from shrec_scipion.core.workers import Workers
 
 BLOCK_ANGSTROM = 100.0
 # The resolution of each round of matching. The first must bridge the error of the picks.
 ROUNDS_ANGSTROM = (50.0, 30.0, 15.0, 10.0)
+# The coarsest pixel that holds the last round, clear of Nyquist.
+PROFILE_PIXEL_ANGSTROM = 0.45 * ROUNDS_ANGSTROM[-1]
 # How far from the picks the axis is sought, as a share of the box.
 LARGEST_OFFSET = 0.22
 # The typical angle between the picks and the axis, in radians.
@@ -101,8 +104,9 @@ def _likeliest_course(blocks: Blocks, matched: np.ndarray) -> np.ndarray:
     # Model error bounds what one block can prove, so that a crossing cannot pull the course away.
     scores /= max(1.0, np.median(scores.max(axis=1)) / 20)
     scores -= 2 * (trials / max(trials[-1], 1)) ** 2
-    jumps = 0.5 * ((trials[:, None] - trials) / TYPICAL_SLOPE) ** 2
-    return trials[best_chain(scores, (jumps / distance**2 for distance in np.diff(blocks.along_angstrom)))]
+    jumps = (0.5 * ((trials[:, None] - trials) / TYPICAL_SLOPE) ** 2).astype(np.float32)
+    looseness = (np.diff(blocks.along_angstrom) ** -2).astype(np.float32)
+    return trials[best_chain(scores.astype(np.float32), (jumps * each for each in looseness))]
 
 
 def match(
@@ -149,7 +153,7 @@ def _common_template(filaments: Sequence[Blocks]) -> Template:
     return template
 
 
-def find_templates(filaments: Sequence[Blocks]) -> list[Template]:
+def find_templates(filaments: Sequence[Blocks], workers: Workers) -> list[Template]:
     """One profile for each width of filament, the commonest first.
 
     A filament of another width locks one wall onto the common profile. So it lies far from its picks or fits
@@ -170,7 +174,8 @@ def find_templates(filaments: Sequence[Blocks]) -> list[Template]:
     scores, lengths = [best], np.array([blocks.fill.sum() for blocks in filaments])
     while len(templates) < MOST_WIDTHS and count >= 4 * FEWEST_FILAMENTS:
         seeds = (np.argsort(oddness)[: count // 5] for oddness in (-distance, best / lengths))
-        score = max((scored(fitted(seed))[0] for seed in seeds), key=lambda s: np.maximum(s, best).sum())
+        trials = workers.map(lambda seed: scored(fitted(seed))[0], seeds, "Looking for other widths")
+        score = max(trials, key=lambda trial: np.maximum(trial, best).sum())
         # Even in ice, a profile gains about a nat a frequency on the filaments that it was made from.
         members = np.flatnonzero(score > np.maximum(CLEARLY_BETTER * best, len(variance) / 2))
         if len(members) < FEWEST_FILAMENTS or (score - best)[members].sum() < 3 * len(variance):

@@ -59,11 +59,11 @@ def smooth_curve(x: np.ndarray, y: np.ndarray, variance: np.ndarray, wanted_x: n
 
 def best_chain(scores: np.ndarray, jumps: Iterable[np.ndarray]) -> np.ndarray:
     """Viterbi's (k,) states with the highest sum of (k, s) scores, less an (s, s) cost at each step."""
-    total, origins = scores[0], []
+    total, origins, states = scores[0], [], np.arange(scores.shape[1])
     for score, jump in zip(scores[1:], jumps):
         options = total - jump
         origins.append(options.argmax(axis=1))
-        total = score + options.max(axis=1)
+        total = score + options[states, origins[-1]]
     chain = [int(total.argmax())]
     for origin in reversed(origins):
         chain.append(origin[chain[-1]])

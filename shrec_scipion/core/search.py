@@ -51,7 +51,10 @@ class Model(Protocol):
 
 @dataclass
 class Search:
-    """The answer of a method. `models` follows `candidates`; `plots` holds arrays for the figures."""
+    """The answer of a method. `models` follows `candidates`; `plots` holds arrays for the figures.
+
+    It is `final` if more filaments would leave the same doubt.
+    """
 
     verdict: str
     reason: str
@@ -60,3 +63,4 @@ class Search:
     notes: list[str] = field(default_factory=list)
     measurements: dict[str, float] = field(default_factory=dict)
     plots: dict[str, Any] = field(default_factory=dict)
+    final: bool = False

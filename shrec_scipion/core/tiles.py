@@ -9,6 +9,7 @@ from scipy import fft, ndimage
 
 from shrec_scipion.core.ctf import Ctf
 from shrec_scipion.core.curves import Path
+from shrec_scipion.core.geometry import unit_phasors
 
 # The finest detail that any method reads is the 4.8 Å line of amyloids.
 WORKING_PIXEL_ANGSTROM = 2.0
@@ -61,39 +62,55 @@ def _interpolate(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
+class TileSpectra:
+    """(k, 2 h + 1, h + 1) phase-flipped transforms about the centres of images that have unit sd."""
+
+    values: np.ndarray
+    span_angstrom: float
+    centres: np.ndarray
+
+    @staticmethod
+    def from_images(
+        images: np.ndarray, pixel_angstrom: float, cropped_px: int, ctf: Ctf, centres: np.ndarray
+    ) -> TileSpectra:
+        """Those of (k, box, box) images with these (k, 2) centres in Å, cropped in Fourier space."""
+        box, half = images.shape[-1], (cropped_px - 1) // 2
+        rows, columns, span = np.r_[: half + 1, -half:0][:, None], np.arange(half + 1), box * pixel_angstrom
+        values = fft.fft(fft.rfft(images, axis=2)[:, :, : half + 1], axis=1)[:, rows[:, 0]]
+        values *= ctf[:, None, None].flipping_filter(columns / span, rows / span)
+        # The corners would fold back into the band when a tile is turned.
+        values *= unit_phasors(2 * np.pi * ((rows + columns) * (box // 2) / box % 1)) * (
+            np.hypot(columns, rows) <= half + 0.5
+        )
+        values[:, 0, 0] = 0
+        parts = np.ascontiguousarray(values).view(np.float32)
+        sd = np.sqrt(2 * np.median(np.einsum("kyx,kyx->k", parts, parts)))
+        return TileSpectra(values / np.float32(sd or 1), span, centres)
+
+    def tiles(self, cropped_px: int) -> Tiles:
+        """The images, with no detail finer than a box of this many pixels holds."""
+        half = (cropped_px - 1) // 2
+        size = fft.next_fast_len(OVERSAMPLING * (2 * half + 2), real=True)
+        rows, columns = np.r_[: half + 1, -half:0], np.arange(half + 1)
+
+        def sharpening(index: np.ndarray) -> np.ndarray:
+            return np.exp(-2j * np.pi * index * (size // 2) / size) / np.sinc(index / size) ** 2
+
+        factors = np.outer(sharpening(rows), sharpening(columns))
+        factors *= np.hypot(columns, rows[:, None]) <= half + 0.5
+        padded = np.zeros((len(self.values), size, half + 1), np.complex64)
+        padded[:, rows] = self.values[:, rows, : half + 1] * factors.astype(np.complex64)
+        padded = fft.ifft(padded, axis=1, norm="forward", overwrite_x=True)
+        return Tiles(fft.irfft(padded, size, axis=2, norm="forward"), self.span_angstrom / size, self.centres)
+
+
+@dataclass(frozen=True)
 class Tiles:
     """(k, size, size) phase-flipped images, sharpened for interpolation, and their (k, 2) centres in Å."""
 
     images: np.ndarray
     pixel_angstrom: float
     centres: np.ndarray
-
-    @staticmethod
-    def from_images(
-        images: np.ndarray, pixel_angstrom: float, cropped_px: int, ctf: Ctf, centres: np.ndarray
-    ) -> Tiles:
-        """Crop (k, box, box) images in Fourier space, flip their phases and scale them to unit sd."""
-        box = images.shape[-1]
-        half = (cropped_px - 1) // 2
-        size = fft.next_fast_len(OVERSAMPLING * (2 * half + 2), real=True)
-        rows, columns = np.r_[: half + 1, -half:0], np.arange(half + 1)
-        spectra = fft.fft(fft.rfft(images, axis=2)[:, :, : half + 1], axis=1)[:, rows]
-        span = box * pixel_angstrom
-        spectra *= ctf[:, None, None].flipping_filter(columns / span, rows[:, None] / span)
-        # The corners would fold back into the band when a tile is turned.
-        spectra *= np.hypot(columns, rows[:, None]) <= half + 0.5
-        spectra[:, 0, 0] = 0
-        sd = np.sqrt(2 * np.median((spectra.real**2 + spectra.imag**2).sum(axis=(1, 2)))) / size**2
-
-        def sharpening(index: np.ndarray) -> np.ndarray:
-            recentre = np.exp(2j * np.pi * index * ((box // 2) / box - (size // 2) / size))
-            return (recentre / np.sinc(index / size) ** 2).astype(np.complex64)
-
-        padded = np.zeros((len(images), size, half + 1), np.complex64)
-        padded[:, rows] = spectra * (np.outer(sharpening(rows), sharpening(columns)) / (sd or 1))
-        return Tiles(
-            fft.irfft(fft.ifft(padded, axis=1, overwrite_x=True), size, axis=2), span / size, centres
-        )
 
     def stitch(self, path: Path, height_px: int) -> tuple[np.ndarray, np.ndarray]:
         """The (height, length) image along `path`, and which columns the tiles cover."""

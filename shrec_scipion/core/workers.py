@@ -1,4 +1,4 @@
-"""Sharing out work between threads, and between the processes of an MPI job."""
+"""Sharing out work between the cores of a machine, and between the processes of an MPI job."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any, Callable, ContextManager, Iterable, Iterator, Sequence, TypeVar
 
 from shrec_scipion.core.errors import ShrecError
+from shrec_scipion.core.forks import can_fork, map_in_forks
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -24,8 +25,9 @@ def no_progress(label: str, count: int) -> Iterator[Callable[[], Any]]:
 class Workers:
     """Runs a function on many items. The answer never depends on how many workers there are."""
 
-    def __init__(self, threads: int = 1, progress: Progress = no_progress) -> None:
-        self.threads = threads
+    def __init__(self, threads: int = 1, progress: Progress = no_progress, forks: bool = False) -> None:
+        """With `forks`, long work goes to as many processes as there are threads, where that is safe."""
+        self.threads, self._forks = threads, forks
         self.ranks = 1
         self._progress = progress
         self._thread = threading.local()
@@ -36,13 +38,19 @@ class Workers:
         return True
 
     def map(self, function: Callable[[Item], Value], items: Iterable[Item], label: str = "") -> list[Value]:
-        """`function` of each item, in order. A `label` names the work on a progress bar.
+        """`function` of each item, in order. A `label` marks long work, and names it on a progress bar.
 
-        A `map` inside `function` runs serially. Only what `function` returns reaches other ranks.
+        A `map` inside `function` runs serially. Only what `function` returns reaches other processes.
         """
         if self._is_busy():
             return [function(item) for item in items]
         return self._share_out(function, list(items), label)
+
+    def on_threads(self, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+        """`map` within this process, for work that fills shared arrays. Every rank does all of it."""
+        if self._is_busy():
+            return [function(item) for item in items]
+        return Workers._share_out(self, function, list(items), "")
 
     def from_leader(self, function: Callable[[], Value]) -> Value:
         """What `function` returns in the leader, which alone runs it; a `map` inside it uses threads only."""
@@ -55,17 +63,22 @@ class Workers:
         def work(item: Item) -> Value:
             self._thread.busy = True
             try:
-                value = function(item)
+                return function(item)
             finally:
                 self._thread.busy = False
+
+        def counted(item: Item) -> Value:
+            value = work(item)
             advance()
             return value
 
         with (self._progress if label else no_progress)(label, len(items)) as advance:
             if self.threads == 1 or len(items) < 2:
-                return [work(item) for item in items]
+                return [counted(item) for item in items]
+            if label and self._forks and can_fork():
+                return map_in_forks(work, items, self.threads, advance)
             with ThreadPoolExecutor(self.threads) as pool:
-                return list(pool.map(work, items))
+                return list(pool.map(counted, items))
 
 
 class Ranks(Workers):
@@ -101,11 +114,11 @@ class Ranks(Workers):
             self._exchange("end", None, error)
 
     def _share_out(self, function: Callable[[Item], Value], items: Sequence[Item], label: str) -> list[Value]:
-        on_threads = super()._share_out
+        locally = super()._share_out
         if self._alone:
-            return on_threads(function, items, label)
+            return locally(function, items, label)
         own = items[self._communicator.rank :: self.ranks]
-        shares = self._meet(f"map of {len(items)}", lambda: on_threads(function, own, label))
+        shares = self._meet(f"map of {len(items)}", lambda: locally(function, own, label))
         return [shares[index % self.ranks][index // self.ranks] for index in range(len(items))]
 
     def _meet(self, purpose: str, work: Callable[[], Any]) -> list[Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, Iterator
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from shrec_scipion.io.mrc import MrcFile
 
 # Pixel sizes this close move the edge of the largest box by a tenth of a pixel at most.
 SAME_PIXEL_TOLERANCE = 1e-4
-# Beyond this an image is garbage, and its power spectrum would overflow float32.
+# With a norm beyond this an image is garbage, and its power spectrum would overflow float32.
 LARGEST_VALUE = 1e12
 
 
@@ -61,15 +61,27 @@ class Images:
             indices = np.atleast_1d(indices) if np.size(indices) else slice(0)
         wanted = self.take(indices)
         images = np.zeros((len(wanted), self.box_px, self.box_px), np.float32)
-        order = np.lexsort((wanted.number, wanted.stack))
-        starts = np.flatnonzero(np.diff(wanted.stack[order], prepend=-1))
-        for places in np.split(order, starts)[1:]:
-            sections = self.stacks[wanted.stack[places[0]]].sections(wanted.number[places])
-            for section, place in zip(sections, places):
-                image = section.astype(np.float32, copy=False)
-                if -LARGEST_VALUE < image.min() < image.max() < LARGEST_VALUE:
-                    images[place] = self._regrid(image, float(wanted.stored_pixel_angstrom[place]))
+        for place, image in wanted._sound_images():
+            images[place] = self._regrid(image, float(wanted.stored_pixel_angstrom[place]))
         return images
+
+    def are_sound(self, indices: np.ndarray) -> np.ndarray:
+        """(k,) False for the images that are blank or hold NaN."""
+        sound = np.zeros(len(indices), bool)
+        sound[[place for place, _ in self.take(indices)._sound_images()]] = True
+        return sound
+
+    def _sound_images(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Each with its index, as stored, in the order of the files."""
+        order = np.lexsort((self.number, self.stack))
+        starts = np.flatnonzero(np.diff(self.stack[order], prepend=-1))
+        for places in np.split(order, starts)[1:]:
+            for section, place in zip(
+                self.stacks[self.stack[places[0]]].sections(self.number[places]), places
+            ):
+                image = section.astype(np.float32, copy=False)
+                if _is_sound(image):
+                    yield place, image
 
     def _regrid(self, image: np.ndarray, stored_pixel_angstrom: float) -> np.ndarray:
         step_px = self.pixel_angstrom / stored_pixel_angstrom
@@ -78,6 +90,14 @@ class Images:
             return matrix @ image @ matrix.T
         start = len(image) // 2 - self.box_px // 2
         return image[start : start + self.box_px, start : start + self.box_px]
+
+
+def _is_sound(image: np.ndarray) -> bool:
+    """One pass over a good image: NaN spoils its sum of squares, and its middle row shows that it varies."""
+    flat, middle = image.ravel(), image[len(image) // 2]
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_finite = np.dot(flat, flat) < LARGEST_VALUE**2
+    return bool(is_finite and (middle.min() < middle.max() or flat.min() < flat.max()))
 
 
 @lru_cache(maxsize=16)

@@ -168,6 +168,15 @@ class ProtShrecFromMap(ProtShrecRelion):
             label="Angular step (°)",
             help="A local search reaches three steps either way.",
         )
+        form.addParam(
+            "closeSearch",
+            params.BooleanParam,
+            default=False,
+            condition="localSearch",
+            label="Only one step either way?",
+            help="Yes tries about 20 times fewer orientations, which suits good poses and a run without a "
+            "GPU. With a GPU choose No, so that RELION can mend larger errors.",
+        )
 
     def _defineSymmetry(self, form: Any) -> None:
         form.addSection("Symmetry")
@@ -193,7 +202,9 @@ class ProtShrecFromMap(ProtShrecRelion):
                 self, ("map", "rise", "twist"), diameter=(self.diameter.get(),), symmetry=given, **replaced
             ),
             *options(
-                search="local" if self.localSearch.get() else "global",
+                search=("close" if self.closeSearch.get() else "local")
+                if self.localSearch.get()
+                else "global",
                 step=self.getEnumText("angularStep"),
                 lowpass=self.lowpass.get(),
             ),

@@ -49,12 +49,23 @@ class Alignment:
         step_deg: the first angular step of a local search, one of `STEPS_DEG`.
         lowpass_angstrom: the reference is filtered to this, so that finer detail comes from the data.
         ctf_state: what has been done to the images; see `core.ctf`.
+        close: a local search reaches one step either way, not three, which suits a run without a GPU.
     """
 
     local: bool = True
     step_deg: float = 1.8
     lowpass_angstrom: float = 10.0
     ctf_state: int = RAW
+    close: bool = False
+
+    @property
+    def is_close(self) -> bool:
+        return self.local and self.close
+
+    @property
+    def sigma_deg(self) -> float:
+        """That of the angles' prior in a local search."""
+        return self.step_deg / SIGMAS if self.close else self.step_deg
 
     @property
     def healpix_order(self) -> int:
@@ -133,8 +144,7 @@ def classify_command(
     return [
         *_refine_words(helix, candidate.symmetry.cn, alignment, star, reference, out),
         *_words(K=classes, iter=iterations, tau2_fudge=CLASSIFICATION_FUDGE),
-        # Three steps either way, as in a local Refine3D.
-        *(_words(sigma_ang=alignment.step_deg) if alignment.local else _global_words()),
+        *(_words(sigma_ang=alignment.sigma_deg) if alignment.local else _global_words()),
         *_symmetry_words(helix, candidate),
     ]
 
@@ -150,11 +160,12 @@ def refine_command(
             split_random_halves=True,
             low_resol_join_halves=JOIN_HALVES_ANGSTROM,
             # RELION's searches are local from this order on, with a range that it sets from the step.
-            auto_local_healpix_order=alignment.healpix_order + (not alignment.local),
+            auto_local_healpix_order=alignment.healpix_order + (not alignment.local or alignment.close),
             # Poses that start close need not settle at each step before a finer one is tried.
             auto_ignore_angles=alignment.local,
         ),
         *([] if alignment.local else _global_words()),
+        *(_close_words(helix, alignment) if alignment.is_close else []),
         *_symmetry_words(helix, candidate),
     ]
 
@@ -229,7 +240,7 @@ def impose_command(helix: Helix, symmetry: Symmetry, source: Any, out: Any) -> l
 def _refine_words(
     helix: Helix, cn: int, alignment: Alignment, star: Any, reference: Any, out: Any, may_shift: bool = True
 ) -> list[str]:
-    offset_range_px = (2 if alignment.local else 6) if may_shift else 0
+    offset_range_px = (1 if alignment.is_close else 2 if alignment.local else 6) if may_shift else 0
     return _words(
         "relion_refine",
         i=star,
@@ -255,6 +266,12 @@ def _refine_words(
         helix=True,
         helical_outer_diameter=helix.tube_angstrom,
     )
+
+
+def _close_words(helix: Helix, alignment: Alignment) -> list[str]:
+    # A step that moves the wall by less than a pixel is fine enough.
+    enough_deg = math.degrees(2 * helix.pixel_angstrom / helix.diameter_angstrom)
+    return _words(sigma_ang=alignment.sigma_deg, maximum_angular_sampling=enough_deg)
 
 
 def _global_words() -> list[str]:

@@ -119,7 +119,9 @@ def _draw_power_on(axes: Any, source: Source) -> None:
     half_r, half_z = (across[1] - across[0]) / 2, (height[1] - height[0]) / 2
     extent = (across[0] - half_r, across[-1] + half_r, height[0] - half_z, height[-1] + half_z)
     shades = np.clip(values / high + 0.05, 0, 1) ** 0.7
-    axes.imshow(shades, origin="lower", aspect="auto", cmap="gray", vmin=0, vmax=1, extent=extent)
+    axes.imshow(
+        shades, "gray", aspect="auto", interpolation="nearest", vmin=0, vmax=1, origin="lower", extent=extent
+    )
     axes.set(xlim=extent[:2], ylim=extent[2:])
     axes.xaxis.set_major_formatter(frequency_label)
     axes.yaxis.set_major_formatter(frequency_label)

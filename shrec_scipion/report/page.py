@@ -12,6 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from shrec_scipion import __version__
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.report import advice, words
 from shrec_scipion.report.figures import FIGURES, SMALL, Picture
@@ -21,10 +22,11 @@ TEMPLATE = Path(__file__).with_name("page.html")
 DOTS_PER_INCH = 130
 
 
-def write_report(folder: Path) -> None:
+def write_report(folder: Path, workers: Workers | None = None) -> None:
     """Write `report.html` into a folder that holds `result.json` and, if any, the plots and the map."""
     source = Source(folder)
     result = results.read_result(folder)
+    shown = [picture for picture in FIGURES.values() if picture.available(source)]
     # Escaping is what keeps names from users' files text.
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -40,7 +42,7 @@ def write_report(folder: Path) -> None:
         dropped=words.dropped_rows(result),
         methods=words.methods_paragraph(result),
         steps=advice.next_steps(result),
-        pictures=[_rendered(picture, source) for picture in FIGURES.values() if picture.available(source)],
+        pictures=(workers or Workers()).map(lambda picture: _rendered(picture, source), shown, "Drawing"),
     )
     # A file name that is not valid UTF-8 must not cost the user the report.
     (Path(folder) / results.REPORT).write_text(text, encoding="utf-8", errors="replace")

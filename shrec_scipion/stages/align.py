@@ -16,7 +16,7 @@ from shrec_scipion.core.radial import RadialDensity, radial_density
 from shrec_scipion.core.tiles import (
     TILE_REACH,
     WORKING_PIXEL_ANGSTROM,
-    Tiles,
+    TileSpectra,
     axis_direction,
     choose_tiles,
     working_box,
@@ -33,7 +33,6 @@ SAMPLE_ANGSTROM, SAMPLE_FILAMENTS = 60_000.0, 200
 MARGIN_ANGSTROM, MARGIN_SHARE = 40.0, 0.16
 # A stated diameter is questioned when the measured one differs by this factor.
 DIAMETER_DOUBT = 1.3
-READ_BATCH = 32
 
 
 @dataclass(frozen=True)
@@ -77,6 +76,7 @@ class Straightener:
         check_diameter(segments, diameter_angstrom, "The input")
         self._span = segments.box_px * segments.pixel_angstrom
         self._box = working_box(segments.box_px, segments.pixel_angstrom, finest_pixel_angstrom)
+        self._rough_box = working_box(self._box, self._span / self._box, axis.PROFILE_PIXEL_ANGSTROM)
         self._kept: dict[int, Strip | None] = {}
         self.pixel_angstrom = self._span / self._box
         self.sizes = np.bincount(segments.filament)
@@ -108,15 +108,15 @@ class Straightener:
     def strip(self, filament: int) -> Strip | None:
         """One filament's strip, from its segments that are not blank."""
         if filament in self._sampled:
-            rough, tiles = self._sampled[filament], self._tiles(self._sampled[filament].tiled)
+            rough, spectra = self._sampled[filament], self._spectra(self._sampled[filament].tiled)
         else:
             members = self._readable(filament)
             if len(members) == 0:
                 return None
-            rough, tiles = self._rough(members)
+            rough, spectra = self._rough(members)
         columns = np.arange(len(rough.path.points)) * self.pixel_angstrom
         path = rough.path.shifted(axis.follow(rough.blocks, self._templates, columns))
-        image, covered = tiles.stitch(path, self._height_px)
+        image, covered = spectra.tiles(self._box).stitch(path, self._height_px)
         along, across, tangents = path.locate(self._particles.segments.position_angstrom[rough.segments])
         order = np.argsort(along, kind="stable")
         return Strip(
@@ -143,12 +143,7 @@ class Straightener:
 
     def _readable(self, filament: int) -> np.ndarray:
         members = self.members(filament)
-        batches = np.split(members, range(READ_BATCH, len(members), READ_BATCH))
-        # The reader serves a blank or damaged image as zeros, so its middle row tells.
-        middle = self._particles.segments.box_px // 2
-        return members[
-            np.concatenate([self._particles.images.read(b)[:, middle].any(axis=1) for b in batches])
-        ]
+        return members[self._particles.images.are_sound(members)]
 
     def _course(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points near the axis, and its rough direction."""
@@ -169,20 +164,24 @@ class Straightener:
         across = np.clip(across, -self._span / 4, self._span / 4)
         return positions.mean(axis=0) + np.outer(centred @ direction, direction) + across * normal, direction
 
-    def _tiles(self, chosen: np.ndarray) -> Tiles:
+    def _spectra(self, chosen: np.ndarray) -> TileSpectra:
         segments, images = self._particles.segments, self._particles.images.read(chosen)
         centres = segments.position_angstrom[chosen]
-        return Tiles.from_images(images, segments.pixel_angstrom, self._box, segments.ctf[chosen], centres)
+        return TileSpectra.from_images(
+            images, segments.pixel_angstrom, self._box, segments.ctf[chosen], centres
+        )
 
-    def _rough(self, members: np.ndarray) -> tuple[_Rough, Tiles]:
+    def _rough(self, members: np.ndarray) -> tuple[_Rough, TileSpectra]:
         segments = self._particles.segments
         points, direction = self._course(members)
         path = path_near(points, direction, TILE_REACH * self._span, self.pixel_angstrom)
         chosen = members[choose_tiles(path.locate(segments.position_angstrom[members])[0], self._span)]
-        tiles = self._tiles(chosen)
+        spectra = self._spectra(chosen)
         ctf = segments.ctf[int(chosen[len(chosen) // 2])].aligned(psi_of_direction(direction))
-        blocks = axis.Blocks.of(*tiles.stitch(path, self._box), self.pixel_angstrom, ctf)
-        return _Rough(members, chosen, path, ctf, blocks), tiles
+        box = self._rough_box
+        coarse = Path.through(path.points, self._span / box)
+        blocks = axis.Blocks.of(*spectra.tiles(box).stitch(coarse, box), coarse.step_angstrom, ctf)
+        return _Rough(members, chosen, path, ctf, blocks), spectra
 
     def _learn_profile(self, stated_diameter: float | None) -> None:
         def rough_of(filament: int) -> _Rough | None:
@@ -195,7 +194,7 @@ class Straightener:
         sample = [rough.blocks for rough in self._sampled.values()]
         if not sample:
             raise InputError("The images are blank: there is no filament to measure.")
-        self._templates, frequencies = axis.find_templates(sample), sample[0].frequencies
+        self._templates, frequencies = axis.find_templates(sample, self._workers), sample[0].frequencies
         common, *others = self._templates
 
         def density(template: axis.Template, sign: int) -> RadialDensity:
@@ -224,5 +223,5 @@ class Straightener:
         self._height_px = min(2 * half_px, self._box)
         across = (np.arange(self._height_px) - self._height_px // 2) * self.pixel_angstrom
         self.profile = np.cos(2 * np.pi * np.outer(across, frequencies)) @ common.equator
-        self.profile *= 2 * self._contrast / self._box
+        self.profile *= 2 * self._contrast / self._rough_box
         self.plots = {"profile": self.profile, "profile_across_angstrom": across}

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from shrec_scipion.core.types import Result
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.io.maps import write_map
 from shrec_scipion.stages.load import Particles, write_dropped, write_particles
 from shrec_scipion.stages.outcome import Outcome
 
 
-def publish(folder: Path, particles: Particles, outcome: Outcome) -> Result:
+def publish(folder: Path, particles: Particles, outcome: Outcome, workers: Workers | None = None) -> Result:
     """Write everything, and return the result as written: with the input's notes, counts and drops."""
-    from shrec_scipion.report.page import write_report
-
-    segments = particles.segments
+    workers, segments = workers or Workers(), particles.segments
     steps = np.diff(particles.track_angstrom)[np.diff(segments.filament) == 0]
     measurements = {
         **outcome.result.measurements,
@@ -32,11 +32,16 @@ def publish(folder: Path, particles: Particles, outcome: Outcome) -> Result:
     dropped = write_dropped(particles, outcome.dropped, folder / results.DROPPED)
     notes = list(dict.fromkeys(particles.notes + outcome.result.notes))
     result = replace(outcome.result, measurements=measurements, dropped=dropped, notes=notes)
+    writers = [
+        partial(write_map, folder / name, volume, segments.pixel_angstrom)
+        for name, volume in zip((results.MAP, *results.HALF_MAPS), outcome.maps)
+    ]
     if outcome.poses is not None:
-        write_particles(particles, outcome.poses, folder / results.PARTICLES)
-    for name, volume in zip((results.MAP, *results.HALF_MAPS), outcome.maps):
-        write_map(folder / name, volume, segments.pixel_angstrom)
+        writers.insert(0, partial(write_particles, particles, outcome.poses, folder / results.PARTICLES))
+    workers.on_threads(lambda write: write(), writers)
     results.write_arrays(folder / results.PLOTS, outcome.plots)
     results.write_result(folder, result)
-    write_report(folder)
+    from shrec_scipion.report.page import write_report
+
+    write_report(folder, workers)
     return result

@@ -57,7 +57,7 @@ def run(star: Path | str, out: Path | str, options: Options | None = None) -> Re
                     outcome = pose_all(particles.segments, straightener, solution, workers)
             recorded = {**options.recorded(), "input": str(star), "output": str(out)}
             outcome = _finished(outcome, straightener, recorded, began)
-            return workers.from_leader(lambda: _write(work.path, particles, outcome, solution))
+            return workers.from_leader(lambda: _write(work.path, particles, outcome, solution, workers))
 
 
 def pose(
@@ -96,7 +96,7 @@ def pose(
             outcome = pose_all(particles.segments, straightener, solution, workers)
             recorded = {**earlier.options, "hand": hand, "input": str(star), "output": str(out)}
             outcome = _finished(outcome, straightener, {**recorded, "from": str(source)}, began)
-            return workers.from_leader(lambda: _write(work.path, particles, outcome, solution))
+            return workers.from_leader(lambda: _write(work.path, particles, outcome, solution, workers))
 
 
 def _choosing(result: Result, candidate: int) -> Result:
@@ -177,7 +177,9 @@ def _mirror_plots(plots: dict[str, Any]) -> dict[str, Any]:
     return {name: mirror_map(value) if name == "cross_section" else value for name, value in plots.items()}
 
 
-def _write(folder: Path, particles: Particles, outcome: Outcome, solution: Solution | None) -> Result:
+def _write(
+    folder: Path, particles: Particles, outcome: Outcome, solution: Solution | None, workers: Workers
+) -> Result:
     if solution is not None and outcome.result.candidates:
         write_models(folder, solution)
-    return publish(folder, particles, outcome)
+    return publish(folder, particles, outcome, workers)

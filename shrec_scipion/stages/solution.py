@@ -22,6 +22,7 @@ class Solution:
     Attributes:
         other_kinds: in a mixture, the best model of each kind that is not being solved.
         pixel_angstrom: that of the strips that the models were fitted to.
+        final: a search of more filaments would leave the same doubt.
     """
 
     result: Result
@@ -29,6 +30,7 @@ class Solution:
     models: list[Model] = field(default_factory=list)
     other_kinds: list[LatticeModel] = field(default_factory=list)
     plots: dict[str, Any] = field(default_factory=dict)
+    final: bool = False
 
 
 def write_models(folder: Path, solution: Solution) -> None:
@@ -51,14 +53,14 @@ def write_solution(folder: Path, solution: Solution) -> None:
 
 def read_solution(folder: Path) -> Solution:
     """The solution in the folder of a finished run, or of a checkpoint."""
-    from shrec_scipion.core.fibril import FibrilModel
-
     result = results.read_result(folder)
     if result.method not in ("lattice", "fibril") or not result.candidates:
         raise InputError(
             f"{folder} holds no model to pose against: its method is {result.method} and its verdict "
             f"{result.verdict}. Give the folder of a `shrec run` that found a symmetry."
         )
+    from shrec_scipion.core.fibril import FibrilModel
+
     arrays = results.read_arrays(folder / MODEL)
 
     def part(number: int) -> dict[str, Any]:

@@ -30,7 +30,11 @@ def solve(straightener: Straightener, options: Options, workers: Workers) -> Sol
         filaments = straightener.first(length)
         strips = straightener.kept_strips(filaments)
         solution = _solve_strips(strips, straightener.diameter_angstrom / 2, options, workers)
-        if solution.result.verdict == CONFIDENT or len(filaments) == straightener.filament_count:
+        if (
+            solution.result.verdict == CONFIDENT
+            or solution.final
+            or len(filaments) == straightener.filament_count
+        ):
             break
     if options.kind > max(1, len(solution.result.kinds)) and solution.models:
         found = max(1, len(solution.result.kinds))
@@ -41,7 +45,7 @@ def solve(straightener: Straightener, options: Options, workers: Workers) -> Sol
 
 def _solve_strips(strips: Sequence[Strip], radius: float, options: Options, workers: Workers) -> Solution:
     limits = Limits(options.cn, options.rise_angstrom, options.twist_deg)
-    finder = LatticeSearch(strips, radius)
+    finder = LatticeSearch(strips, radius, workers)
 
     def lattice() -> Solution:
         return _of_groups(search_kinds(finder, strips, radius, limits, workers), strips, options.kind)
@@ -85,7 +89,7 @@ def _of_search(search: Search, method: str, strips: Sequence[Strip], radius_angs
     measurements = {**search.measurements, "diameter_angstrom": 2 * radius_angstrom}
     result = Result(search.verdict, search.reason, method, candidates=search.candidates, notes=search.notes)
     result.measurements = measurements
-    return Solution(result, strips[0].pixel_angstrom, search.models, plots=search.plots)
+    return Solution(result, strips[0].pixel_angstrom, search.models, plots=search.plots, final=search.final)
 
 
 def _of_groups(groups: Sequence[Group], strips: Sequence[Strip], kind: int) -> Solution:

@@ -45,7 +45,7 @@ def start_workers(threads: int | None = None) -> Iterator[Workers]:
         raise InputError(f"The number of threads must be 1 or more, not {threads}.")
     with threadpool_limits(1):
         if launched_ranks() == 1:
-            yield Workers(threads, _progress_bar)
+            yield Workers(threads, _progress_bar, forks=True)
         else:
             with _together(Ranks(_world(), threads, _progress_bar)) as ranks:
                 yield ranks
@@ -92,11 +92,15 @@ def _together(ranks: Ranks) -> Iterator[Ranks]:
 def _progress_bar(label: str, count: int) -> Iterator[Callable[[], Any]]:
     from tqdm import tqdm
 
+    class Bar(tqdm):
+        # A monitor thread would rule out forking.
+        monitor_interval = 0
+
     if sys.stderr.isatty():
-        bar = tqdm(total=count, desc=label, leave=False, dynamic_ncols=True)
+        bar = Bar(total=count, desc=label, leave=False, dynamic_ncols=True)
     else:
         line = "{desc}: {n_fmt} of {total_fmt}, {remaining} left\n"
         interval = LOG_INTERVAL_SECONDS
-        bar = tqdm(total=count, desc=label, bar_format=line, delay=interval, mininterval=interval)
+        bar = Bar(total=count, desc=label, bar_format=line, delay=interval, mininterval=interval)
     with bar:
         yield bar.update

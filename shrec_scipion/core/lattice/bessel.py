@@ -28,9 +28,16 @@ EMPTY_VARIANCE, MARGIN_ANGSTROM = 0.003, 10.0
 SIGNAL_LEVELS = np.logspace(-1, 7, 17)
 # Shapes with less prior variance than this share of the likeliest's are left out.
 NEGLIGIBLE_VARIANCE = 1e-4
+# Lines are solved together when their numbers of shapes round up to one multiple of this.
+SHAPES_STEP = 8
 # From one scanned tilt to the next, the tube's near wall moves by this phase of a line.
 TILT_STEP_RAD = 0.7
 LARGEST_TILT_RAD, TYPICAL_TILT_RAD = np.radians(20), np.radians(5)
+
+# The terms in t, t³ and so on of Chebyshev's fit to 2 arctan(t).
+_ARCTAN_SERIES = (
+    np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(lambda t: 2 * np.arctan(t), 11))
+)[1::2].astype(np.float32)
 
 
 def tilt_grid(radius_angstrom: float, height: float) -> np.ndarray:
@@ -45,6 +52,15 @@ def tilt_log_prior(tilts_rad: np.ndarray, step_rad: Any = 1.0) -> np.ndarray:
     return np.log(0.375 * step_rad / TYPICAL_TILT_RAD) - 2.5 * np.log1p(
         (tilts_rad / TYPICAL_TILT_RAD) ** 2 / 4
     )
+
+
+def _twice_arctan(tangent: np.ndarray) -> np.ndarray:
+    """2 arctan of float32 values in [-1, 1], to 1e-5 radians. NumPy's own is several times slower."""
+    squared, total = tangent * tangent, np.full_like(tangent, _ARCTAN_SERIES[-1])
+    for term in _ARCTAN_SERIES[-2::-1]:
+        total *= squared
+        total += term
+    return total * tangent
 
 
 class BesselBasis:
@@ -101,19 +117,20 @@ class LineShapes:
         self, basis: BesselBasis, orders: np.ndarray, heights: np.ndarray, tilts_rad: np.ndarray
     ) -> None:
         depth = (np.tan(tilts_rad)[:, None, None] * heights[:, None]).astype(np.float32)
-        # Only V >= 0 is worked out: the other side has the same R, and the opposite angle.
+        # Only V >= 0 is held: the other side has the same R, and the opposite angle.
         across = basis.band.across[basis.band.across >= 0].astype(np.float32)
-        place = (np.sqrt(across**2 + depth**2) / np.float32(basis.step) + np.float32(0.5)).astype(np.int32)
-        place = np.minimum(place, basis.size - 1) + basis.size * np.arange(len(orders))[:, None]
-        turn = unit_phasors(-orders[:, None].astype(np.float32) * np.arctan2(depth, across))
-        parity = np.where(orders % 2, -1, 1).astype(np.float32)[:, None]
-        self._place = np.concatenate([place[..., :0:-1], place], axis=2)
-        self._turn = np.concatenate([turn[..., :0:-1].conj() * parity, turn], axis=2)
-        self._basis, self._orders = basis, orders
+        size = np.sqrt(across**2 + depth**2)
+        place = np.minimum(size * np.float32(1 / basis.step) + np.float32(0.5), basis.size - 1)
+        self._place = place.astype(np.intp) + basis.size * np.arange(len(orders))[:, None]
+        angle = _twice_arctan(depth / (size + (across + np.float32(1e-20))))
+        self._turn = unit_phasors(-orders[:, None].astype(np.float32) * angle)
+        self._parity = np.where(orders % 2, -1, 1).astype(np.complex64)[:, None]
+        self._basis, self._orders, self._middle = basis, orders, len(across) - 1
 
     def seen(self, values: np.ndarray) -> np.ndarray:
         """(t, l, v) the lines with these (l, size) profiles, before the CTF."""
-        return values.take(self._place) * self._turn
+        left = (values * self._parity).take(self._place) * self._turn.conj()
+        return np.concatenate([left[..., :0:-1], values.take(self._place) * self._turn], axis=2)
 
     def solve(self, sums: np.ndarray, weights: np.ndarray) -> Profiles:
         """The likeliest profiles.
@@ -123,26 +140,41 @@ class LineShapes:
             weights: (t, l, v) the squared transfer, summed over the same columns.
         """
         count, size = len(self._orders), self._basis.size
-        place, straight = self._place.ravel(), sums * self._turn.conj()
+        place, middle = self._place.ravel(), self._middle
+        straight, folded = sums[..., middle:] * self._turn.conj(), weights[..., middle:].copy()
+        straight[..., 1:] += sums[..., middle - 1 :: -1] * self._turn[..., 1:] * self._parity
+        folded[..., 1:] += weights[..., middle - 1 :: -1]
         real, imaginary, weight = (
             np.bincount(place, part.ravel(), count * size).reshape(count, size, 1).astype(np.float32)
-            for part in (straight.real, straight.imag, weights)
+            for part in (straight.real, straight.imag, folded)
         )
+        data = np.concatenate([real, imaginary], axis=2)
         each = [self._basis.shapes(order) for order in self._orders]
-        shapes = np.zeros((count, size, max(one.shape[1] for one in each)), np.float32)
-        for padded, one in zip(shapes, each):
-            padded[:, : one.shape[1]] = one
-        transposed = shapes.transpose(0, 2, 1)
-        precision, axes = np.linalg.eigh(transposed @ (shapes * weight))
-        precision = np.maximum(precision, 0).astype(float)
-        projected = axes.transpose(0, 2, 1) @ (transposed @ np.concatenate([real, imaginary], axis=2))
-        squared = (projected.astype(float) ** 2).sum(axis=2)
+        values, (gain, cost) = np.empty((count, size), np.complex64), np.empty((2, count))
+        # High orders have few shapes, and the work grows with the cube of their number.
+        widths = np.array([-(-one.shape[1] // SHAPES_STEP) * SHAPES_STEP for one in each])
+        for width in np.unique(widths):
+            own = np.flatnonzero(widths == width)
+            shapes = np.zeros((len(own), size, width), np.float32)
+            for padded, line in zip(shapes, own):
+                padded[:, : each[line].shape[1]] = each[line]
+            values[own], gain[own], cost[own] = _likeliest_sums(shapes, data[own], weight[own])
+        return Profiles(values, gain, cost)
 
-        variance = SIGNAL_LEVELS[:, None, None] / (precision[:, -1:] + 1e-12)
-        shrunk = variance / (1 + variance * precision)
-        evidence = (squared * shrunk - np.log1p(variance * precision)).sum(axis=2)
-        shrunk = shrunk[evidence.argmax(axis=0), np.arange(count)]
-        gain = np.logaddexp.reduce(evidence, axis=0) - np.log(len(SIGNAL_LEVELS))
-        likelihood = (squared * shrunk * (2 - shrunk * precision)).sum(axis=1)
-        values = shapes @ (axes @ (projected * shrunk[..., None].astype(np.float32)))
-        return Profiles(values.view(np.complex64)[..., 0], gain, likelihood - gain)
+
+def _likeliest_sums(shapes: np.ndarray, data: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The fields of `Profiles`, for (l, size, k) shapes, (l, size, 2) data and (l, size, 1) weights."""
+    transposed = shapes.transpose(0, 2, 1)
+    precision, axes = np.linalg.eigh(transposed @ (shapes * weight))
+    precision = np.maximum(precision, 0).astype(float)
+    projected = axes.transpose(0, 2, 1) @ (transposed @ data)
+    squared = (projected.astype(float) ** 2).sum(axis=2)
+
+    variance = SIGNAL_LEVELS[:, None, None] / (precision[:, -1:] + 1e-12)
+    shrunk = variance / (1 + variance * precision)
+    evidence = (squared * shrunk - np.log1p(variance * precision)).sum(axis=2)
+    shrunk = shrunk[evidence.argmax(axis=0), np.arange(len(shapes))]
+    gain = np.logaddexp.reduce(evidence, axis=0) - np.log(len(SIGNAL_LEVELS))
+    likelihood = (squared * shrunk * (2 - shrunk * precision)).sum(axis=1)
+    values = shapes @ (axes @ (projected * shrunk[..., None].astype(np.float32)))
+    return values.view(np.complex64)[..., 0], gain, likelihood - gain

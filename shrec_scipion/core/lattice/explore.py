@@ -69,7 +69,9 @@ class Explorer:
         self._started += [seed.lattice for seed in seeds]
         self.rough += self._workers.map(self._fitter.start, seeds, "Trying lattices")
         leaders = [fit for fit in _leaders(self.rough, admit, PROMOTED) if self._untried(fit.lattice)]
-        self._fair += self._workers.map(lambda fit: self._fitter.resume(fit, FAIR), leaders)
+        self._fair += self._workers.map(
+            lambda fit: self._fitter.resume(fit, FAIR), leaders, "Refining the leaders"
+        )
         for _ in range(LONGEST_CLIMB):
             best = _leaders(self._fair, admit, 1)
             if not best or any(best[0] is fit for fit in self._climbed):
@@ -95,7 +97,7 @@ class Explorer:
         choices = choices[allowed]
         moves: list[tuple[np.ndarray | None, np.ndarray | None]] = []
         if len(choices):
-            best = np.argsort(-self._fitter.reindexed_gains(fit, choices))[:PROMOTED]
+            best = np.argsort(-self._fitter.reindexed_gains(fit, choices, self._workers))[:PROMOTED]
             moves += [(orders, None) for orders in choices[best]]
         gain = np.maximum(fit.profiles.gain, 0)
         for rows in sublattices():
@@ -105,7 +107,9 @@ class Explorer:
             if gain[kept].sum() > SUBLATTICE_SHARE * gain.sum() and admit(part) and self._untried(part):
                 moves.append((None, rows))
         moves = [move for move in moves if self._has_lines(fit, *move)]
-        self._fair += self._workers.map(lambda move: self._fitter.resume(fit, FAIR, *move), moves)
+        self._fair += self._workers.map(
+            lambda move: self._fitter.resume(fit, FAIR, *move), moves, "Trying their neighbours"
+        )
 
     def _has_lines(self, fit: Fit, orders: np.ndarray | None, rows: np.ndarray | None) -> bool:
         lattice = Lattice(fit.lattice.orders if orders is None else orders, fit.lattice.heights)

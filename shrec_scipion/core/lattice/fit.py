@@ -10,14 +10,17 @@ from shrec_scipion.core.lattice.bessel import BesselBasis, LineShapes, Profiles
 from shrec_scipion.core.lattice.lattice import Lattice
 from shrec_scipion.core.lattice.lines import Lines
 from shrec_scipion.core.lattice.peaks import excess_power
-from shrec_scipion.core.lattice.pieces import LOWEST_HEIGHT, Pieces
+from shrec_scipion.core.lattice.pieces import LOWEST_HEIGHT, MeasuredPieces
 from shrec_scipion.core.lattice.rates import Rates, refit_rates
 from shrec_scipion.core.lattice.shifts import refit_shifts
 from shrec_scipion.core.lattice.shortlist import Seed
 from shrec_scipion.core.lattice.steps import Placement, gather, place, refit_profiles, refit_tilts
+from shrec_scipion.core.workers import Workers
 
 # A fit has settled when a round gains less than this share of its evidence.
 SETTLED = 0.0005
+# So many lines fit in the processor's cache.
+LINES_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ class Fit:
 class Fitter:
     """Fits lattices to one set of pieces."""
 
-    def __init__(self, pieces: Pieces, basis: BesselBasis) -> None:
+    def __init__(self, pieces: MeasuredPieces, basis: BesselBasis) -> None:
         self.pieces, self.basis = pieces, basis
         self.excess = excess_power(pieces)
 
@@ -92,7 +95,7 @@ class Fitter:
         placement = fit.placement.on_lines(lines.indices, fit.placement.phases @ rows.T)
         return self._iterate(lines, lattice, rates, placement, detail)
 
-    def reindexed_gains(self, fit: Fit, choices: np.ndarray) -> np.ndarray:
+    def reindexed_gains(self, fit: Fit, choices: np.ndarray, workers: Workers) -> np.ndarray:
         """The evidence for (c, 2) other orders of the two basic lines, with the poses held fixed."""
         lines = Lines(self.pieces, self.basis, fit.lattice, fit.indices)
         lines.across_angstrom, lines.shift_cost = fit.shifts
@@ -102,8 +105,13 @@ class Fitter:
         line = np.tile(np.arange(len(fit.indices)), len(choices))
         trials, which = np.unique(np.c_[line, (choices @ fit.indices.T).ravel()], axis=0, return_inverse=True)
         line, order = trials.T
-        shapes = LineShapes(self.basis, order, lines.heights[line], tilts)
-        gain = shapes.solve(sums[:, line], weights[:, line]).gain
+
+        def gain_of(start: int) -> np.ndarray:
+            own, orders = (each[start : start + LINES_AT_ONCE] for each in (line, order))
+            shapes = LineShapes(self.basis, orders, lines.heights[own], tilts)
+            return shapes.solve(sums[:, own], weights[:, own]).gain
+
+        gain = np.concatenate(workers.map(gain_of, range(0, len(line), LINES_AT_ONCE)))
         return gain[which].reshape(len(choices), -1).sum(axis=1)
 
     def _brightest(self, lattice: Lattice, count: int) -> np.ndarray:

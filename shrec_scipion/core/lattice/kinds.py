@@ -65,7 +65,7 @@ def search_kinds(
     def search(members: np.ndarray, within: Limits) -> tuple[LatticeSearch, Group]:
         chosen = [strips[index] for index in members]
         radius = density_of_strips(chosen).radius_angstrom
-        own_finder = LatticeSearch(chosen, radius)
+        own_finder = LatticeSearch(chosen, radius, workers)
         return own_finder, Group(members, radius, own_finder.run(within, workers))
 
     groups = [Group(np.arange(len(strips)), radius_angstrom, finder.run(limits, workers))]

@@ -35,28 +35,37 @@ class Lines:
         self.orders, self.heights = indices @ lattice.orders, indices @ lattice.heights
         self.spans = [slice(start, stop) for start, stop in zip(pieces.starts, pieces.starts[1:])]
         self.across_angstrom, self.shift_cost = np.zeros(len(self.strip)), np.zeros(len(self.spans))
+        self._last: tuple[np.ndarray, LineShapes] | None = None
 
     def read(self, rates: np.ndarray) -> None:
         """Read each strip's lines where its (f, 2) rates, the heights of the two basic lines, put them."""
         self.rows = self.pieces.index(rates @ self.indices.T)
-        self.data = self.shifted_data(0)
+        self.data = self._centred(self._on_rows(0))
         self.transfer = self.pieces.transfer[np.arange(len(rates))[:, None], self.rows]
 
-    def shifted_data(self, rows: int) -> np.ndarray:
-        """(p, l, v) the data, this many rows of the grid above each line."""
+    def _on_rows(self, rows: int) -> np.ndarray:
+        """(p, l, v) the spectra, this many rows of the grid above each line."""
         where = np.clip(self.rows + rows, 0, len(self.pieces.heights) - 1)[self.strip]
-        data = self.pieces.spectra[np.arange(len(where))[:, None], where]
+        spectra = self.pieces.spectra
+        where += spectra.shape[1] * np.arange(len(where))[:, None]
+        return spectra.reshape(-1, spectra.shape[2]).take(where, axis=0)
+
+    def _centred(self, data: np.ndarray) -> np.ndarray:
         if self.across_angstrom.any():
             data *= unit_phasors(2 * np.pi * np.outer(self.across_angstrom, self.pieces.band.across))[:, None]
         return data
 
     def shapes(self, tilts_rad: np.ndarray) -> LineShapes:
         """The lines at (t,) tilts."""
-        return LineShapes(self.basis, self.orders, self.heights, tilts_rad)
+        # One step of a fit often asks for the tilts of the step before.
+        if self._last is None or not np.array_equal(self._last[0], tilts_rad):
+            self._last = tilts_rad.copy(), LineShapes(self.basis, self.orders, self.heights, tilts_rad)
+        return self._last[1]
 
     def seen(self, profiles: np.ndarray, tilts_rad: np.ndarray) -> np.ndarray:
         """(f, w, l, v) the lines with these profiles at (f, w) tilts, before the CTF."""
-        return self.shapes(tilts_rad.ravel()).seen(profiles).reshape(*tilts_rad.shape, len(self.indices), -1)
+        distinct, which = np.unique(tilts_rad, return_inverse=True)
+        return self.shapes(distinct).seen(profiles)[which.reshape(tilts_rad.shape)]
 
     def with_pairs(self, pairs: np.ndarray) -> np.ndarray:
         """(l + q, 2) the indices of the lines, then of the beats between (q, 2) pairs of them."""
@@ -87,14 +96,21 @@ class Lines:
         """
         data, overlaps = self.data, self.overlaps(pairs, reversed_, slope_rows)
         if slope_rows:
-            data = self.shifted_data(slope_rows) - self.shifted_data(-slope_rows)
+            data = self._centred(self._on_rows(slope_rows) - self._on_rows(-slope_rows))
             overlaps -= self.overlaps(pairs, reversed_, -slope_rows)
-        facing = conjugate_where(~reversed_, seen.copy())
         match = np.empty((len(data), *seen.shape[1:3]), np.complex64)
-        for span, model in zip(self.spans, facing):
-            match[span] = (data[span].transpose(1, 0, 2) @ model.transpose(1, 2, 0)).transpose(1, 2, 0)
-        model = seen * self.transfer[:, None]
-        energy = np.einsum("fwlv,fwlv->fwl", model.view(np.float32), model.view(np.float32))
-        cross = np.einsum("fwqv,fwqv->fwq", model[:, :, pairs[:, 0]].conj(), model[:, :, pairs[:, 1]])
+        energy, cross = (
+            np.empty(seen.shape[:3], np.float32),
+            np.empty((*seen.shape[:2], len(pairs)), np.complex64),
+        )
+        first, second = pairs.T
+        # One strip at a time stays in the processor's cache.
+        for strip, (span, lines) in enumerate(zip(self.spans, seen)):
+            facing = np.where(reversed_[strip, :, None, None], lines, lines.conj())
+            match[span] = (data[span].transpose(1, 0, 2) @ facing.transpose(1, 2, 0)).transpose(1, 2, 0)
+            model = lines * self.transfer[strip].astype(np.complex64)
+            energy[strip] = np.einsum("wlv,wlv->wl", model.view(np.float32), model.view(np.float32))
+            products = model.conj().take(first, axis=1)[:, :, None] @ model.take(second, axis=1)[..., None]
+            cross[strip] = products[..., 0, 0]
         terms = [conjugate_where(reversed_[self.strip], match), -cross[self.strip] * overlaps]
         return np.concatenate(terms, axis=2), energy

@@ -121,16 +121,13 @@ class LatticeModel:
             placement = self.place(batch)[1]
             return np.array([placement.log_odds, placement.expected])
 
-        odds, expected = np.concatenate(workers.map(of_batch, batches(strips)), axis=1)
+        odds, expected = np.concatenate(workers.map(of_batch, batches(strips), "Sorting filaments"), axis=1)
         return odds, expected
 
     def tracks(self, strips: Sequence[Strip], workers: Workers) -> list[Track | None]:
         """One for each strip; None where the strip does not show this helix."""
-        return (
-            [track for batch in workers.map(self._tracks, batches(strips)) for track in batch]
-            if strips
-            else []
-        )
+        parts = workers.map(self._tracks, batches(strips) if strips else [], "Posing filaments")
+        return [track for part in parts for track in part]
 
     def refitted(self, strips: Sequence[Strip], workers: Workers) -> LatticeModel:
         """The profiles fitted again to these strips alone."""
@@ -139,7 +136,8 @@ class LatticeModel:
             lines, placement, _ = self.place(batch)
             return gather(lines, placement, self.profiles)
 
-        tilts, sums, weights = (np.concatenate(part) for part in zip(*workers.map(of_batch, batches(strips))))
+        parts = workers.map(of_batch, batches(strips), "Fitting a half-set")
+        tilts, sums, weights = (np.concatenate(part) for part in zip(*parts))
         orders, heights = self.indices @ self.lattice.orders, self.indices @ self.lattice.heights
         shapes = LineShapes(self.basis, orders, heights, tilts)
         return replace(self, profiles=shapes.solve(sums, weights).values) if len(tilts) else self

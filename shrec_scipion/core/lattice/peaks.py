@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, special
 
-from shrec_scipion.core.lattice.pieces import LOWEST_HEIGHT, OVERSAMPLING, Pieces
+from shrec_scipion.core.lattice.pieces import LOWEST_HEIGHT, OVERSAMPLING, MeasuredPieces
 
 # A spectrum has a few thousand independent places, so noise alone reaches about 4 standard deviations.
 CERTAIN_SIGMA, POSSIBLE_SIGMA = 6.0, 4.0
@@ -35,7 +35,7 @@ class Peak:
     onset: float
 
 
-def excess_power(pieces: Pieces) -> np.ndarray:
+def excess_power(pieces: MeasuredPieces) -> np.ndarray:
     """(z, v) power over the local background, less 1, for V from 0 up: both sides averaged."""
     middle = pieces.power.shape[1] // 2
     folded = (pieces.power[:, middle:] + pieces.power[:, middle::-1]) / 2
@@ -59,7 +59,7 @@ def _significance(excess: np.ndarray, independent: float) -> np.ndarray:
     return best
 
 
-def find_peaks(pieces: Pieces) -> list[Peak]:
+def find_peaks(pieces: MeasuredPieces) -> list[Peak]:
     """The layer lines, strongest first. There are none unless one is beyond doubt."""
     excess = excess_power(pieces)
     sigma = _significance(excess, pieces.independent)

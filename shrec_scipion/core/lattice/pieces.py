@@ -12,7 +12,9 @@ from typing import Sequence
 import numpy as np
 from scipy import fft, ndimage, special
 
+from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.types import Strip
+from shrec_scipion.core.workers import Workers
 
 # Longer pieces sharpen the lines, but twist and rise wander within them.
 PIECE_ANGSTROM = 420.0
@@ -44,11 +46,19 @@ class Band:
 
     def columns(self, strip: Strip) -> np.ndarray:
         """(length, v) each column's transform, less the strip's mean, which carries no angle."""
+        half = self.half_columns(strip)
+        return np.concatenate([half[:, :0:-1].conj(), half], axis=1)
+
+    def half_columns(self, strip: Strip) -> np.ndarray:
+        """`columns` for V >= 0 alone."""
         rows = (np.arange(len(strip.image)) - len(strip.image) // 2) * strip.pixel_angstrom
         inside = np.clip((self.half_height_angstrom - np.abs(rows)) / strip.pixel_angstrom + 0.5, 0, 1)
-        waves = (inside[:, None] * np.exp(-2j * np.pi * np.outer(rows, self.across))).astype(np.complex64)
-        varying = (strip.image - strip.image[:, strip.covered].mean(axis=1, keepdims=True)) * strip.covered
-        return (varying.T @ waves.view(np.float32)).view(np.complex64)
+        phase = -2 * np.pi * np.outer(rows, self.across[self.across >= 0])
+        waves = unit_phasors(phase) * inside[:, None].astype(np.float32)
+        half = (strip.image.T @ waves.view(np.float32)).view(np.complex64)
+        half -= half[strip.covered].mean(axis=0)
+        half[~strip.covered] = 0
+        return half
 
 
 @dataclass(frozen=True)
@@ -75,8 +85,6 @@ class Pieces:
         windows: (p, size) the transform of each piece's weights, in FFT order, on the grid of `heights`.
         starts: (f + 1,) where each strip's pieces begin.
         centre_angstrom, spread_angstrom: (p,) mean and standard deviation of the weights along the strip.
-        power: (z, v) mean whitened power, where the CTF passes any; noise alone gives 1.
-        independent: how many pieces of equal weight would give a mean as steady as `power`.
     """
 
     spectra: np.ndarray
@@ -86,10 +94,7 @@ class Pieces:
     centre_angstrom: np.ndarray
     spread_angstrom: np.ndarray
     heights: np.ndarray
-    power: np.ndarray
-    independent: float
     band: Band
-    noise: Noise
 
     @property
     def strip(self) -> np.ndarray:
@@ -110,6 +115,20 @@ class Pieces:
         return np.clip(np.rint(heights / self.heights[1]).astype(int), 0, len(self.heights) - 1)
 
 
+@dataclass(frozen=True)
+class MeasuredPieces(Pieces):
+    """Pieces, and what their mean shows.
+
+    Attributes:
+        power: (z, v) mean whitened power, where the CTF passes any; noise alone gives 1.
+        independent: how many pieces of equal weight would give a mean as steady as `power`.
+    """
+
+    power: np.ndarray
+    independent: float
+    noise: Noise
+
+
 def _weights(strip: Strip) -> np.ndarray:
     """(k, length) raised cosines that add up to 1 wherever the strip is covered, but for its ends."""
     length = len(strip.covered)
@@ -118,6 +137,7 @@ def _weights(strip: Strip) -> np.ndarray:
     weights = np.cos(np.pi / 2 * np.clip(place - np.arange(count)[:, None], -1, 1)) ** 2
     inside = ndimage.distance_transform_edt(np.r_[False, strip.covered, False])[1:-1] * strip.pixel_angstrom
     weights *= np.sin(np.pi / 2 * np.minimum(inside / END_TAPER_ANGSTROM, 1)) ** 2
+    weights[weights <= 1e-4] = 0
     held = weights.sum(axis=1)
     return weights[held > 0.1 * held.max()].astype(np.float32)
 
@@ -148,46 +168,82 @@ def _without_rings(power: np.ndarray, pattern: np.ndarray) -> np.ndarray:
     return power / np.clip(1 + slope * ripple, 0.5, 2).astype(np.float32)
 
 
-def cut_pieces(strips: Sequence[Strip], band: Band, noise: Noise | None = None) -> Pieces:
-    """The pieces of these strips. The noise is measured on them unless it is given."""
+def _grid(pixel_angstrom: float, band: Band) -> tuple[int, np.ndarray]:
+    """The length of a piece's transform, and the (z,) heights of it that are kept."""
+    size = fft.next_fast_len(int(OVERSAMPLING * PIECE_ANGSTROM / pixel_angstrom))
+    span = size * pixel_angstrom
+    return size, np.arange(int(span / band.resolution_angstrom) + 1) / span
+
+
+def _transform(strip: Strip, band: Band, weights: np.ndarray, centres: np.ndarray, out: np.ndarray) -> None:
+    """Put into (k, z, v) `out` the transforms of the pieces with these weights, about these columns."""
+    size, middle = _grid(strip.pixel_angstrom, band)[0], len(band.across) // 2
+    columns, rows = band.half_columns(strip).T, np.arange(out.shape[1])
+    for spectrum, weight, centre in zip(out, weights, centres):
+        used = np.flatnonzero(weight)
+        padded = np.zeros((middle + 1, size), np.complex64)
+        padded[:, used - centre] = columns[:, used] * weight[used]
+        half = fft.ifft(padded, norm="forward", overwrite_x=True)
+        # The image is real, so the transform at -V is the conjugate of that at -Z.
+        spectrum[:, middle:] = half[:, : len(rows)].T
+        spectrum[:, :middle] = half[:0:-1].take(-rows, axis=1).conj().T
+
+
+def _raw_pieces(strips: Sequence[Strip], band: Band, workers: Workers) -> Pieces:
+    """Pieces whose spectra and transfer are as in the images."""
     pixel = strips[0].pixel_angstrom
-    size = fft.next_fast_len(int(OVERSAMPLING * PIECE_ANGSTROM / pixel))
-    heights = np.arange(int(size * pixel / band.resolution_angstrom) + 1) / (size * pixel)
+    size, heights = _grid(pixel, band)
     weights = [_weights(strip) for strip in strips]
     starts = np.r_[0, np.cumsum([len(rows) for rows in weights])]
-    spectra = np.empty((starts[-1], len(heights), len(band.across)), np.complex64)
     windows = np.zeros((starts[-1], size), np.float32)
-    centres, spreads = np.zeros((2, starts[-1]))
-    power = np.zeros(spectra.shape[1:], np.float32)
-    transfer = np.array([np.abs(strip.ctf.evaluate(-heights[:, None], band.across)) for strip in strips])
-    emphasis = transfer**2 + np.float32(LEAST_EMPHASIS)
-    for strip, rows, start, strip_emphasis in zip(strips, weights, starts, emphasis):
-        columns = band.columns(strip)
-        for piece, weight in enumerate(rows, start):
-            used = np.flatnonzero(weight > 1e-4)
-            centre = round(np.average(used, weights=weight[used]))
-            centres[piece] = centre * pixel
-            spreads[piece] = np.sqrt(np.average((used - centre) ** 2, weights=weight[used])) * pixel
-            windows[piece, used - centre] = weight[used]
-            padded = np.zeros((len(band.across), size), np.complex64)
-            padded[:, used - centre] = columns[used].T * weight[used]
-            spectra[piece] = fft.ifft(padded, norm="forward", overwrite_x=True)[:, : len(heights)].T
-            power += (spectra[piece].real ** 2 + spectra[piece].imag ** 2) * strip_emphasis
-    energy = (windows**2).sum(axis=1)
-    strip_energy = np.add.reduceat(energy, starts[:-1])
-    total = np.tensordot(strip_energy, emphasis, 1)
-    independent = float(
-        np.median(total**2 / np.tensordot(np.add.reduceat(energy**2, starts[:-1]), emphasis**2, 1))
-    )
-    power /= total
-    noise = noise or _measure_noise(power, heights, band, independent)
-    whitener = noise.whitener(heights, band)
-    transfer *= whitener
-    thon_rings = np.tensordot(strip_energy, emphasis**2, 1) / total
-    power = _without_rings(power * whitener**2, thon_rings)
-    for number, (start, stop) in enumerate(zip(starts, starts[1:])):
-        spectra[start:stop] *= transfer[number] * whitener
+    centres, spreads = np.zeros(starts[-1], int), np.zeros(starts[-1])
+    for piece, weight in enumerate(row for rows in weights for row in rows):
+        used = np.flatnonzero(weight)
+        centres[piece] = round(used @ weight[used] / weight.sum())
+        spreads[piece] = np.sqrt((used - centres[piece]) ** 2 @ weight[used] / weight.sum())
+        windows[piece, used - centres[piece]] = weight[used]
+    spectra = np.empty((starts[-1], len(heights), len(band.across)), np.complex64)
+
+    def fill(number: int) -> np.ndarray:
+        span = slice(*starts[number : number + 2])
+        _transform(strips[number], band, weights[number], centres[span], spectra[span])
+        return np.abs(strips[number].ctf.evaluate(-heights[:, None], band.across))
+
+    transfer = np.array(workers.on_threads(fill, range(len(strips))))
     windows = fft.ifft(windows, norm="forward")
-    return Pieces(
-        spectra, transfer, windows, starts, centres, spreads, heights, power, independent, band, noise
-    )
+    return Pieces(spectra, transfer, windows, starts, centres * pixel, spreads * pixel, heights, band)
+
+
+def _whiten(pieces: Pieces, noise: Noise) -> None:
+    """Turn raw pieces, in place, into those that `Pieces` describes."""
+    whitener = noise.whitener(pieces.heights, pieces.band)
+    for transfer, start, stop in zip(pieces.transfer, pieces.starts, pieces.starts[1:]):
+        transfer *= whitener
+        pieces.spectra[start:stop] *= (transfer * whitener).astype(np.complex64)
+
+
+def cut_pieces(strips: Sequence[Strip], band: Band, noise: Noise) -> Pieces:
+    """The pieces of these strips, under a known noise."""
+    pieces = _raw_pieces(strips, band, Workers())
+    _whiten(pieces, noise)
+    return pieces
+
+
+def measure_pieces(strips: Sequence[Strip], band: Band, workers: Workers) -> MeasuredPieces:
+    """The pieces of these strips, with their mean power and the noise that it shows."""
+    pieces = _raw_pieces(strips, band, workers)
+    emphasis = pieces.transfer**2 + np.float32(LEAST_EMPHASIS)
+    power = np.zeros(emphasis.shape[1:], np.float32)
+    for weight, start, stop in zip(emphasis, pieces.starts, pieces.starts[1:]):
+        parts = pieces.spectra[start:stop].view(np.float32)
+        squares = np.einsum("pzv,pzv->zv", parts, parts)
+        power += (squares[:, ::2] + squares[:, 1::2]) * weight
+    energy = (np.abs(pieces.windows) ** 2).mean(axis=1)
+    total = np.tensordot(pieces.per_strip(energy), emphasis, 1)
+    independent = float(np.median(total**2 / np.tensordot(pieces.per_strip(energy**2), emphasis**2, 1)))
+    power /= total
+    noise = _measure_noise(power, pieces.heights, band, independent)
+    thon_rings = np.tensordot(pieces.per_strip(energy), emphasis**2, 1) / total
+    power = _without_rings(power * noise.whitener(pieces.heights, band) ** 2, thon_rings)
+    _whiten(pieces, noise)
+    return MeasuredPieces(**vars(pieces), power=power, independent=independent, noise=noise)

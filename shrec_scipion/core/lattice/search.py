@@ -12,7 +12,7 @@ from shrec_scipion.core.lattice.fit import Fit, Fitter
 from shrec_scipion.core.lattice.model import LatticeModel
 from shrec_scipion.core.lattice.orders import LineOrders, judge_orders
 from shrec_scipion.core.lattice.peaks import Peak, find_peaks
-from shrec_scipion.core.lattice.pieces import Band, cut_pieces
+from shrec_scipion.core.lattice.pieces import Band, measure_pieces
 from shrec_scipion.core.lattice.verdict import (
     CONFIDENT_SIGMA,
     CONFIRMING_NATS,
@@ -52,11 +52,12 @@ class LatticeSearch:
         defectors: (f,) after `run`, True for the strips that another lattice fits clearly better.
     """
 
-    def __init__(self, strips: Sequence[Strip], radius_angstrom: float) -> None:
+    def __init__(self, strips: Sequence[Strip], radius_angstrom: float, workers: Workers) -> None:
         pixel = strips[0].pixel_angstrom
         half_height = min(radius_angstrom + SOLVENT_ANGSTROM, len(strips[0].image) * pixel / 2)
         self._strips, self._radius = strips, radius_angstrom
-        self.pieces = cut_pieces(strips, Band(half_height, max(FINEST_ANGSTROM, FINEST_PX * pixel)))
+        band = Band(half_height, max(FINEST_ANGSTROM, FINEST_PX * pixel))
+        self.pieces = measure_pieces(strips, band, workers)
         self.peaks = find_peaks(self.pieces)
         self.defectors = np.zeros(len(strips), bool)
         self.best: Fit | None = None
@@ -118,6 +119,7 @@ class LatticeSearch:
                 "search_resolution_angstrom": self.pieces.band.resolution_angstrom,
             },
             plots=self.plots,
+            final=judgement.final,
         )
 
     def _within(self, limits: Limits, fits: list[Fit]) -> tuple[list[Fit], Judgement]:

@@ -31,11 +31,15 @@ RANGE_SIGMA, LEAST_RANGE = 5.0, 0.02
 
 @dataclass(frozen=True)
 class Judgement:
-    """A verdict, its reason, and the smallest lead over a rival, in standard errors."""
+    """A verdict, its reason, and the smallest lead over a rival, in standard errors.
+
+    It is `final` if more filaments would not make it `confident`.
+    """
 
     verdict: str
     reason: str
     lead_sigma: float
+    final: bool = False
 
 
 def right_handed(fit_lattice: Lattice) -> Lattice:
@@ -60,25 +64,38 @@ def model_error(winner: Fit, rival: Fit, resolution_angstrom: float) -> float:
     return float(disputed @ np.hypot(MODEL_ERROR, power @ phase**2 / (power.sum(axis=1) + 1e-30)))
 
 
-def lead_sigma(winner: Fit, rival: Fit, resolution_angstrom: float) -> float:
-    """The winner's lead in standard errors: from how far the filaments agree on it, and from model error."""
+def _leads(winner: Fit, rival: Fit, resolution_angstrom: float) -> tuple[float, float]:
+    """The winner's lead, in units of the filaments' disagreement on it and in units of model error."""
     votes = winner.placement.support - rival.placement.support
     votes = votes[np.maximum(winner.placement.log_odds, rival.placement.log_odds) > 0]
     lead = winner.evidence - rival.evidence
     if len(votes) < 2 or lead <= 0:
-        return 0.0
+        return 0.0, 0.0
     votes += (lead - votes.sum()) / len(votes)
     # Noise gives a log likelihood ratio a variance of twice its mean. Its root has a steady one, 1/2, and
     # one loud filament cannot then speak for many.
     votes = np.sign(votes) * np.sqrt(np.abs(votes))
     if votes.mean() <= 0:
-        return 0.0
+        return 0.0, 0.0
     # Few filaments give an unsure variance: Student's t, as a normal deviate by Wallace's approximation.
     freedom = len(votes) - 1
     sigma = np.sqrt(
         freedom * np.log1p(len(votes) * votes.mean() ** 2 / max(votes.var(ddof=1), 0.5) / freedom)
     )
-    return float(1 / np.hypot(1 / sigma, model_error(winner, rival, resolution_angstrom) / lead))
+    return float(sigma), lead / (model_error(winner, rival, resolution_angstrom) + 1e-30)
+
+
+def lead_sigma(winner: Fit, rival: Fit, resolution_angstrom: float) -> float:
+    """The winner's lead in standard errors: from how far the filaments agree on it, and from model error."""
+    noise, model = _leads(winner, rival, resolution_angstrom)
+    return float(1 / np.hypot(1 / noise, 1 / model)) if noise else 0.0
+
+
+def _outlasts_more_data(winner: Fit, rival: Fit, resolution_angstrom: float) -> bool:
+    """Whether model error, which grows with the data as the lead does, would keep this rival close."""
+    noise, model = _leads(winner, rival, resolution_angstrom)
+    # The true lead may exceed the measured one by a few of its standard errors.
+    return noise >= CONFIDENT_SIGMA and model * (1 + CONFIDENT_SIGMA / noise) < CONFIDENT_SIGMA
 
 
 def unexplained(fit: Fit, peaks: Sequence[Peak], pieces: Pieces) -> list[Peak]:
@@ -131,10 +148,14 @@ def judge(fits: Sequence[Fit], peaks: Sequence[Peak], pieces: Pieces) -> Judgeme
     elif lead < CONFIDENT_SIGMA:
         close = [fit for fit, sigma in zip(fits[1:], leads) if sigma < CONFIDENT_SIGMA]
         rivals = "; ".join(str(right_handed(fit.lattice).symmetry) for fit in close) or "lattices not fitted"
-        reason = (
-            f"{name} leads by only {lead:.1f} standard errors (rivals: {rivals}); more filaments, a finer "
-            "pixel or refining each in RELION would separate them."
+        final = any(_outlasts_more_data(best, fit, pieces.band.resolution_angstrom) for fit in close)
+        remedy = (
+            "more filaments would not separate them, so refine each in RELION"
+            if final
+            else "more filaments, a finer pixel or refining each in RELION would separate them"
         )
+        reason = f"{name} leads by only {lead:.1f} standard errors (rivals: {rivals}); {remedy}."
+        return Judgement(AMBIGUOUS, reason, lead, final)
     else:
         reason = (
             f"{name} explains the layer lines and leads every rival by {lead:.1f} standard errors or more."

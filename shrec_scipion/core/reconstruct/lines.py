@@ -111,8 +111,9 @@ class LayerLines:
             planes *= unit_phasors(np.outer(self.orders[block].astype(np.float32), azimuth))
             waves = unit_phasors(2 * np.pi * np.outer(grid, self.z_per_angstrom[block]))
             tube += np.hstack([waves.real, -waves.imag]) @ np.vstack([planes.real, planes.imag])
-        volume = np.zeros((box_px,) * 3, np.float32)
-        volume[:, rows, columns] = tube
+        volume, places = np.zeros((box_px,) * 3, np.float32), rows * box_px + columns
+        for section, values in zip(volume.reshape(box_px, -1), tube):
+            section[places] = values
         return volume
 
     def _profiles(self, transforms: np.ndarray, radii: np.ndarray) -> np.ndarray:
