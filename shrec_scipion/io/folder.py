@@ -29,6 +29,14 @@ RESULT_FILES = (
     "model.npz",
     "spectral.npz",
 )
+# What RELION's steps leave besides. Beside any other result, a file of such a name is the user's.
+RELION_FILES = {
+    "initial-model": ("relion.log", "model.star"),
+    "classify": ("relion.log", "model.star", "class[0-9][0-9][0-9].mrc"),
+    "refine": ("relion.log", "model.star"),
+    "mask": ("relion.log", "mask.mrc"),
+    "postprocess": ("relion.log", "mask.mrc"),
+}
 
 
 @dataclass(frozen=True)
@@ -130,6 +138,16 @@ def _prepare(work: Work, fingerprint: str) -> None:
     stamp.write_bytes(content)
 
 
+def _earlier_relion_files(out: Path, inputs: list[Path]) -> list[str]:
+    """Those of the result in `out`, but for any that the new run reads."""
+    try:
+        patterns = RELION_FILES.get(results.read_result(out).method, ())
+    except InputError:
+        return []
+    read = {Path(source).resolve() for source in inputs}
+    return [path.name for pattern in patterns for path in out.glob(pattern) if path.resolve() not in read]
+
+
 def _move_in(source: Path, out: Path, overwrite: bool, inputs: list[Path]) -> None:
     names = sorted((path.name for path in source.iterdir()), key=lambda name: name == results.RESULT)
     _check_replaceable(out, names, overwrite, inputs)
@@ -141,7 +159,7 @@ def _move_in(source: Path, out: Path, overwrite: bool, inputs: list[Path]) -> No
     replaced = source.parent / "replaced"
     shutil.rmtree(replaced, ignore_errors=True)
     replaced.mkdir()
-    for name in (*RESULT_FILES, *names):
+    for name in (*RESULT_FILES, *_earlier_relion_files(out, inputs), *names):
         if overwrite and os.path.lexists(out / name):
             os.replace(out / name, replaced / name)
     for name in names:

@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 
 from shrec_scipion.core.errors import InputError, ShrecError
+from shrec_scipion.core.types import Result
 from shrec_scipion.io.folder import output_folder
 from shrec_scipion.io.maps import write_map
+from shrec_scipion.io.results import write_result
 from shrec_scipion.io.star import Table, write_star
 
 
@@ -42,6 +44,22 @@ def test_result_is_replaced_only_when_asked_and_then_wholly(tmp_path):
     assert content(tmp_path)["map.mrc"] == "old"
     finish(tmp_path, ["result.json"], "new", overwrite=True)
     assert content(tmp_path) == {"result.json": "new", "notes.txt": "mine"}
+
+
+@pytest.mark.parametrize(
+    ("method", "left"),
+    [
+        ("classify", {"class002.mrc", "mask.mrc"}),
+        ("postprocess", {"class001.mrc", "class002.mrc", "model.star"}),
+        ("lattice", {"class001.mrc", "class002.mrc", "mask.mrc", "model.star", "relion.log"}),
+    ],
+)
+def test_overwriting_takes_away_what_the_earlier_step_wrote_unless_it_is_read(method, left, tmp_path):
+    write_result(tmp_path, Result("confident", "", method))
+    for name in ("class001.mrc", "class002.mrc", "mask.mrc", "model.star", "relion.log"):
+        (tmp_path / name).touch()
+    finish(tmp_path, ["result.json"], overwrite=True, inputs=[tmp_path / "class002.mrc"])
+    assert set(content(tmp_path)) == {"result.json", *left}
 
 
 @pytest.mark.parametrize("name", ["particles.star", "other.txt"])
