@@ -8,28 +8,24 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Sequence
 
+import psutil
 from data import DataSet
 
 from shrec_scipion.core.simulate import Scores, same_symmetry
 from shrec_scipion.core.types import Poses, Result
 from shrec_scipion.io import results
 
-# A child starts with the peak memory of the process that forked it, so a small one stands between.
-MEASURE = """
-import resource, subprocess, sys
-status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-sys.exit(status)
-"""
+MEMORY_INTERVAL_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
 class Run:
-    """One `shrec run`. `peak_gb` is that of its largest process."""
+    """One `shrec run`. `peak_gb` is that of all its processes together."""
 
     seconds: float
     peak_gb: float
@@ -57,6 +53,23 @@ def describe(scores: Scores, lattice: bool = True) -> str:
     return f"{scores.covered:.0%} posed, polarity {scores.polarity:.2f}, {error}"
 
 
+def measure(words: Sequence[Any]) -> tuple[float, float]:
+    """The seconds that a command takes, and the peak memory in GB of it and its children."""
+    began, peak = time.perf_counter(), 0
+    with psutil.Popen(list(map(str, words)), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
+        while True:
+            # The proportional size counts once what forked processes share.
+            with suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(member.memory_full_info().pss for member in family))
+            with suppress(subprocess.TimeoutExpired):
+                errors = process.communicate(timeout=MEMORY_INTERVAL_SECONDS)[1]
+                break
+    if process.returncode:
+        raise SystemExit(errors.decode())
+    return time.perf_counter() - began, peak / 1e9
+
+
 def time_shrec(data: DataSet, threads: int, ranks: int = 1, options: Sequence[Any] = ()) -> Run:
     """Run the command as a user would, from its start to its report."""
     launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
@@ -74,17 +87,10 @@ def time_shrec(data: DataSet, threads: int, ranks: int = 1, options: Sequence[An
             "--threads",
             threads,
         ]
-        began = time.perf_counter()
-        done = subprocess.run(
-            [sys.executable, "-c", MEASURE, *map(str, [*words, *options])], capture_output=True, text=True
-        )
-        seconds = time.perf_counter() - began
-        if done.returncode:
-            raise SystemExit(done.stderr)
+        seconds, peak_gb = measure([*words, *options])
         result, posed = results.read_result(out), out / results.PARTICLES
         poses = data.read_poses(posed) if posed.exists() else None
     scores = data.score(poses) if poses else None
-    peak_gb = int(done.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e9
     return Run(seconds, peak_gb, result, same_symmetry(result.symmetry, data.project.symmetry), scores, poses)
 
 
