@@ -16,9 +16,9 @@ from shrec_scipion.stages.load import Particles, write_dropped, write_particles
 from shrec_scipion.stages.outcome import Outcome
 
 
-def publish(folder: Path, particles: Particles, outcome: Outcome, workers: Workers | None = None) -> Result:
+def publish(folder: Path, particles: Particles, outcome: Outcome, workers: Workers) -> Result:
     """Write everything, and return the result as written: with the input's notes, counts and drops."""
-    workers, segments = workers or Workers(), particles.segments
+    segments = particles.segments
     steps = np.diff(particles.track_angstrom)[np.diff(segments.filament) == 0]
     measurements = {
         **outcome.result.measurements,

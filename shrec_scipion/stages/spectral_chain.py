@@ -144,7 +144,7 @@ def _writing(
             state = {"checksum": _checksum(chain.particles), "line": progress.line, **progress.dropped}
             state.update(_flatten("denoiser", progress.denoiser), **_flatten("placed", progress.placed))
             results.write_arrays(work.path / STATE, state)
-        return publish(work.path, chain.particles, outcome)
+        return publish(work.path, chain.particles, outcome, workers)
 
     with ExitStack() as stack:
         work = workers.from_leader(lambda: stack.enter_context(output_folder(out, overwrite, inputs=inputs)))

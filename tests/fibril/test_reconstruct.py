@@ -12,9 +12,10 @@ import pytest
 from fibril_tools import SERIAL, straightened, true_track
 from scipy import fft, special
 
+from shrec_scipion.core.bessel_table import bessel_table
 from shrec_scipion.core.geometry import mirror_map
 from shrec_scipion.core.reconstruct import reconstruct
-from shrec_scipion.core.reconstruct.lines import BESSEL_STEP, LayerLines, bessel_table
+from shrec_scipion.core.reconstruct.lines import BESSEL_STEP, LayerLines
 from shrec_scipion.core.reconstruct.views import Projector, View, unbend
 from shrec_scipion.core.simulate import discrete_helix, true_map
 from shrec_scipion.core.tracks import poses_from_tracks
@@ -69,7 +70,7 @@ def steep_maps(steep):
 
 
 def test_bessel_table_agrees_with_scipy():
-    table = bessel_table(90, 110.0)
+    table = bessel_table(90, 110.0, BESSEL_STEP)
     exact = special.jv(np.arange(0, 91, 5)[:, None], np.arange(0, table.shape[1], 7) * BESSEL_STEP)
     assert np.abs(table[::5, ::7] - exact).max() < 1e-4
 

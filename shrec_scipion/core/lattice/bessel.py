@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
+from shrec_scipion.core.bessel_table import bessel_table
 from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.lattice.pieces import Band
 from shrec_scipion.core.radial import RadialDensity
@@ -78,12 +78,7 @@ class BesselBasis:
         arguments = 2 * np.pi * np.outer(np.arange(self.size) * self.step, radii)
         self._place = np.rint(arguments / ARGUMENT_STEP).astype(int)
         self.highest_order = int(arguments.max()) + 4
-        # The Fourier coefficients of exp(i x sin t) are J_n(x), for every n at once.
-        turns = fft.next_fast_len(2 * self.highest_order + 32)
-        phase = np.outer(
-            np.arange(self._place.max() + 1) * ARGUMENT_STEP, np.sin(2 * np.pi * np.arange(turns) / turns)
-        )
-        self._bessel = fft.fft(unit_phasors(phase), norm="forward").real.T[: self.highest_order + 1].copy()
+        self._bessel = bessel_table(self.highest_order, arguments.max(), ARGUMENT_STEP)
         self._shapes: dict[int, np.ndarray] = {}
 
     def shapes(self, order: int) -> np.ndarray:

@@ -7,8 +7,8 @@ The density is the real part of a sum, over lines, of a(r) exp(i (n phi + 2 pi Z
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft
 
+from shrec_scipion.core.bessel_table import bessel_table
 from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.types import Symmetry
 
@@ -26,24 +26,6 @@ RADII_PER_VOXEL = 8
 
 # The most lines whose planes are in memory at once during synthesis.
 LINES_AT_ONCE = 64
-
-
-def bessel_table(largest_order: int, largest_x: float) -> np.ndarray:
-    """(largest_order + 1, m) float32: J_n at multiples of BESSEL_STEP, from 0 to past `largest_x`.
-
-    J_n(x) is the n-th Fourier coefficient of exp(i x sin t), so one FFT gives every order at once.
-    """
-    x = np.arange(int(largest_x / BESSEL_STEP) + 2, dtype=np.float32) * np.float32(BESSEL_STEP)
-    # J_n(x) has died away by n = x + 5 x^(1/3), and nothing lower may alias onto the orders kept.
-    size = fft.next_fast_len(int(largest_order + largest_x + 5 * np.cbrt(largest_x)) + 8, real=True)
-    sines = np.sin(2 * np.pi * np.arange(size) / size).astype(np.float32)
-    table = np.empty((largest_order + 1, len(x)), np.float32)
-    for block in np.array_split(np.arange(len(x)), 1 + len(x) // 2048):
-        phase = np.outer(x[block], sines)
-        # The cosine holds the even orders and the sine the odd, so their real sum holds them all.
-        spectrum = fft.fft(np.cos(phase) + np.sin(phase))[:, : largest_order + 1] / size
-        table[:, block] = (spectrum.real - spectrum.imag).T
-    return table
 
 
 class LayerLines:
@@ -66,7 +48,8 @@ class LayerLines:
         self.frequency_per_angstrom = np.hypot(self.z_per_angstrom[:, None], self.r_per_angstrom)
         count = int(RINGS_PER_PERIOD * limit_per_angstrom * radius_angstrom) + 1
         radii = (np.arange(count) + 0.5) * radius_angstrom / count
-        self._table = bessel_table(self.orders.max(), 2 * np.pi * self.r_per_angstrom[-1] * radius_angstrom)
+        largest_x = 2 * np.pi * self.r_per_angstrom[-1] * radius_angstrom
+        self._table = bessel_table(self.orders.max(), largest_x, BESSEL_STEP)
         self._lookup = self._bessel_index(radii)
         # With this factor, rings of equal variance make a density of even variance.
         self._ring_scale = np.sqrt(radii / radius_angstrom).astype(np.float32)
