@@ -107,6 +107,16 @@ def test_one_family_of_helices_gives_a_pitch_and_no_rise():
     assert "right-handed" in search.reason
 
 
+@pytest.mark.parametrize("flaw", [0.5, 0.7, 1.0])
+def test_a_flaw_that_comes_every_second_rise_does_not_make_twice_the_rise_confident(flaw):
+    """As in a map that was refined with no helical symmetry."""
+    true, doubled = Symmetry(12.0, 28.0, 3), Symmetry(24.0, 56.0, 3)
+    clean, stray = helix_map(true), helix_map(doubled, seed=1)
+    search = symmetry_from_map(clean + flaw * stray, PIXEL)
+    assert search.verdict == "ambiguous"
+    assert sorted(round(entry.symmetry.rise_angstrom) for entry in search.candidates[:2]) == [12, 24]
+
+
 def microtubule(second_weight):
     """13 protofilaments and 3 starts, in which every other subunit has this weight."""
     filament, level = np.meshgrid(np.arange(13), np.arange(-12, 12))

@@ -85,12 +85,13 @@ def conclude(reading: Reading) -> Search:
         or reading.waves.weight[best.explained].sum() < (1 - SUPPORT_SHARE) * family_weight
     ):
         return _one_family(reading, slope)
-    exact = next((fit for fit in reading.fits[1:] if _is_exact_form(fit, best)), None)
-    rivals = [fit for fit in reading.fits[1:] if fit is not exact and fit.score > WORTH_LISTING * best.score]
-    fits = [best, *([exact] if exact else []), *rivals]
+    others = reading.fits[1:]
+    twin = next((fit for fit in others if _is_exact_form(fit, best) or _is_pseudo_form(fit, best)), None)
+    rivals = [fit for fit in others if fit is not twin and fit.score > WORTH_LISTING * best.score]
+    fits = [best, *([twin] if twin else []), *rivals]
     candidates = [reading.candidate(fit) for fit in fits[:CANDIDATES_LISTED]]
     search = Search(
-        *_verdict(reading, exact),
+        *_verdict(reading, twin),
         candidates,
         measurements={"explained_share": best.share},
     )
@@ -123,12 +124,18 @@ def _is_exact_form(fit: Fit, best: Fit) -> bool:
     )
 
 
-def _verdict(reading: Reading, exact: Fit | None) -> tuple[str, str]:
+def _is_pseudo_form(fit: Fit, best: Fit) -> bool:
+    """Whether this denser net would pass but for the best one, whose extra lines may be the map's flaws."""
+    is_denser = not (fit.explained & ~best.explained).any() and _is_exact_form(best, fit)
+    return is_denser and fit.share >= CONFIDENT_SHARE * best.share and fit.support_count >= SUPPORT_COUNT
+
+
+def _verdict(reading: Reading, twin: Fit | None) -> tuple[str, str]:
     fits, waves = reading.fits, reading.waves
     best = fits[0]
     explains = f"{best.symmetry} explains {100 * best.share:.0f} % of the map's regular detail"
-    if exact:
-        rival = f"{exact.symmetry} explains {100 * exact.share:.0f} %"
+    if twin:
+        rival = f"{twin.symmetry} explains {100 * twin.share:.0f} %"
         return AMBIGUOUS, f"{explains}, and {rival}: the subunits may be alike but not all equal."
     if reading.plain_repeat:
         return (
