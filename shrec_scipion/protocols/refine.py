@@ -174,7 +174,7 @@ class ProtShrecFromMap(ProtShrecRelion):
             default=False,
             condition="localSearch",
             label="Only one step either way?",
-            help="Yes tries about 20 times fewer orientations, which suits good poses and a run without a "
+            help="Yes tries far fewer orientations and shifts, which suits good poses and a run without a "
             "GPU. With a GPU choose No, so that RELION can mend larger errors.",
         )
 

@@ -97,6 +97,7 @@ def test_blank_and_broken_images_come_as_zeros(clean, tmp_path):
     stack[0], stack[1], stack[2, 5, 5], stack[3, 0, 0], stack[4, 1, 1] = 0, 7, np.nan, np.inf, 1e30
     found = data.load(tmp_path)
     assert not found.images.read(range(5)).any()
+    assert found.images.are_sound(np.array([7, 3, 2, 5, 0, 1, 4])).tolist() == [1, 0, 0, 1, 0, 0, 0]
     np.testing.assert_array_equal(found.images.read(range(5, 42)), clean.images.read(range(5, 42)))
     np.testing.assert_allclose(found.segments.position_angstrom, clean.segments.position_angstrom)
 

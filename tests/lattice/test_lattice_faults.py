@@ -8,6 +8,7 @@ from shrec_scipion.core.types import Symmetry
 from shrec_scipion.io.maps import read_map
 from shrec_scipion.io.star import read_star
 from shrec_scipion.stages import pose as posing
+from shrec_scipion.stages import solve as solving
 from shrec_scipion.stages.options import Options
 from shrec_scipion.stages.run import run
 
@@ -88,6 +89,27 @@ def test_a_falling_dose_is_never_confident_and_wrong(make_project, snr, tmp_path
     project = make_project(TUBE, snr=snr, seed=15)
     result = run(project.star, tmp_path, ONE_THREAD)
     assert result.verdict != "confident" or same_symmetry(result.symmetry, project.symmetry)
+
+
+def test_a_stack_that_barely_twists_is_ambiguous_and_more_of_it_is_not_searched(
+    make_project, tmp_path, monkeypatch
+):
+    """Its Bessel orders are so high that nearby ones differ by less than the model's own error."""
+    monkeypatch.setattr(solving, "SAMPLES_ANGSTROM", (24_000.0, 100_000.0))
+    stack = discrete_helix(Symmetry(76.65, 1.92, 9), 85, 125, seed=1)
+    project = make_project(stack, filaments=30, box_px=96, snr=0.08, seed=1)
+    result = run(project.star, tmp_path, ONE_THREAD)
+    assert result.verdict == "ambiguous"
+    assert "more filaments would not separate" in result.reason
+    assert result.measurements["segments_searched"] < result.measurements["segments"]
+
+
+def test_more_filaments_are_searched_while_they_can_end_a_doubt(make_project, tmp_path, monkeypatch):
+    monkeypatch.setattr(solving, "SAMPLES_ANGSTROM", (1500.0, 100_000.0))
+    project = make_project(TUBE, contrast=-1, seed=12)
+    result = run(project.star, tmp_path, ONE_THREAD)
+    assert result.verdict == "confident"
+    assert result.measurements["segments_searched"] == result.measurements["segments"]
 
 
 def test_one_filament_is_solved_but_cannot_be_confident(make_project, tmp_path):
