@@ -91,16 +91,24 @@ def test_a_falling_dose_is_never_confident_and_wrong(make_project, snr, tmp_path
     assert result.verdict != "confident" or same_symmetry(result.symmetry, project.symmetry)
 
 
-def test_a_stack_that_barely_twists_is_ambiguous_and_more_of_it_is_not_searched(
-    make_project, tmp_path, monkeypatch
-):
-    """Its Bessel orders are so high that nearby ones differ by less than the model's own error."""
-    monkeypatch.setattr(solving, "SAMPLES_ANGSTROM", (24_000.0, 100_000.0))
-    stack = discrete_helix(Symmetry(76.65, 1.92, 9), 85, 125, seed=1)
-    project = make_project(stack, filaments=30, box_px=96, snr=0.08, seed=1)
+def test_a_stack_that_barely_twists_is_ambiguous_whatever_its_lead(make_project, tmp_path):
+    """Here C1 with three times the twist has the same layer lines, and wins by nearly 6 standard errors."""
+    stack = discrete_helix(Symmetry(28.7, 2.05, 3), 21, 63, seed=127)
+    project = make_project(stack, filaments=16, tilt_spread_deg=0.3, seed=2)
     result = run(project.star, tmp_path, ONE_THREAD)
     assert result.verdict == "ambiguous"
-    assert "more filaments would not separate" in result.reason
+    assert "barely twists" in result.reason
+    assert result.symmetry.rise_angstrom == pytest.approx(28.7, rel=0.01)
+
+
+def test_more_filaments_are_not_searched_when_they_cannot_end_a_doubt(make_project, tmp_path, monkeypatch):
+    """The Bessel orders are so high that nearby ones differ by less than the model's own error."""
+    monkeypatch.setattr(solving, "SAMPLES_ANGSTROM", (24_000.0, 100_000.0))
+    tube = discrete_helix(Symmetry(43.3, 12.52, 9), 16, 86, seed=26)
+    project = make_project(tube, filaments=30, seed=1)
+    result = run(project.star, tmp_path, ONE_THREAD)
+    assert result.verdict == "ambiguous"
+    assert "more filaments would not separate them, so refine each" in result.reason
     assert result.measurements["segments_searched"] < result.measurements["segments"]
 
 

@@ -11,7 +11,7 @@ from shrec_scipion.core.lattice.fit import Fit
 from shrec_scipion.core.lattice.lattice import Lattice
 from shrec_scipion.core.lattice.peaks import CERTAIN_SIGMA, Peak
 from shrec_scipion.core.lattice.pieces import LOWEST_HEIGHT, PIECE_ANGSTROM, Pieces
-from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, Candidate
+from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, Candidate, Symmetry
 
 # The lead over every rival, in standard errors, that `confident` needs.
 CONFIDENT_SIGMA = 4.0
@@ -128,6 +128,15 @@ def _stacks_its_orders(fit: Fit, pieces: Pieces) -> bool:
     return bool((indices @ fit.lattice.heights < LOWEST_HEIGHT).any())
 
 
+def barely_twists(symmetry: Symmetry) -> bool:
+    """Whether the line of order Cn is lost in the equator.
+
+    Every order then shares its height with the next, and the profile is lopsided, which pulls the axis aside.
+    A lattice of lower orders at the same heights can win by any margin.
+    """
+    return symmetry.cn * abs(symmetry.twist_deg) / 360 / symmetry.rise_angstrom < LOWEST_HEIGHT
+
+
 def judge(fits: Sequence[Fit], peaks: Sequence[Peak], pieces: Pieces) -> Judgement:
     """The verdict on the first of the ranked fits."""
     best, name = fits[0], right_handed(fits[0].lattice).symmetry
@@ -145,6 +154,12 @@ def judge(fits: Sequence[Fit], peaks: Sequence[Peak], pieces: Pieces) -> Judgeme
         )
     elif min(np.sort(np.maximum(best.profiles.gain, 0))[:-2].sum(), off_row_gain(best)) < CONFIRMING_NATS:
         reason = f"{name} fits best, but too few layer lines show to confirm it; more filaments would."
+    elif barely_twists(name):
+        reason = (
+            f"{name} fits best, but it barely twists, so its layer lines overlap and stacks of another Cn or "
+            "twist look alike; more filaments would not separate them, but an end view would show Cn."
+        )
+        return Judgement(AMBIGUOUS, reason, lead, final=True)
     elif lead < CONFIDENT_SIGMA:
         close = [fit for fit, sigma in zip(fits[1:], leads) if sigma < CONFIDENT_SIGMA]
         rivals = "; ".join(str(right_handed(fit.lattice).symmetry) for fit in close) or "lattices not fitted"
