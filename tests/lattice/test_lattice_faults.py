@@ -101,6 +101,26 @@ def test_a_stack_that_barely_twists_is_ambiguous_whatever_its_lead(make_project,
     assert result.symmetry.rise_angstrom == pytest.approx(28.7, rel=0.01)
 
 
+def test_crowded_lines_are_not_taken_for_a_lattice_of_half_the_rise(make_project, tmp_path):
+    """Near a two-fold screw the lines come in bunches, and every other one covers all the peaks."""
+    tube = discrete_helix(Symmetry(21.824, 172.62, 1), 45, 72, seed=303)
+    project = make_project(
+        tube,
+        filaments=24,
+        segments_per_filament=20,
+        step_angstrom=60.0,
+        box_px=96,
+        pixel_angstrom=3.0,
+        seed=303,
+        snr=0.15,
+        tilt_spread_deg=0.3,
+        flattening=0.04,
+        rise_spread=0.005,
+        twist_wander_deg=6.0,
+    )
+    assert same_symmetry(run(project.star, tmp_path, ONE_THREAD).symmetry, project.symmetry)
+
+
 def test_more_filaments_are_not_searched_when_they_cannot_end_a_doubt(make_project, tmp_path, monkeypatch):
     """The Bessel orders are so high that nearby ones differ by less than the model's own error."""
     monkeypatch.setattr(solving, "SAMPLES_ANGSTROM", (24_000.0, 100_000.0))

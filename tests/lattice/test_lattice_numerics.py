@@ -9,6 +9,7 @@ from scipy import special
 from shrec_scipion.core.curves import Path, best_chain, smooth_curve
 from shrec_scipion.core.geometry import wrap
 from shrec_scipion.core.lattice.bessel import BesselBasis, LineShapes
+from shrec_scipion.core.lattice.explore import superlattices
 from shrec_scipion.core.lattice.lattice import Lattice
 from shrec_scipion.core.lattice.orders import unknown_phase
 from shrec_scipion.core.lattice.phases import locate
@@ -60,6 +61,17 @@ def test_a_lattice_matches_its_mirror_and_holds_its_parts(symmetry):
     assert lattice.matches(Lattice(-lattice.orders, lattice.heights), 1e-6)
     assert lattice.holds(half, 1e-6)
     assert not half.holds(lattice, 1e-6)
+
+
+@seeded
+@given(symmetries)
+def test_superlattices_are_the_symmetries_with_a_half_or_a_third_of_the_subunits(symmetry):
+    lattice = lattice_of(symmetry)
+    wholes = [lattice.rebased(rows) for rows in superlattices(lattice)]
+    assert all(whole.holds(lattice, 1e-9) for whole in wholes)
+    # One has p times the rise. If p divides Cn, p more have a lower Cn instead.
+    wanted = [p for p in (2, 3) for _ in range(1 if symmetry.cn % p else p + 1)]
+    assert [lattice.cell / whole.cell for whole in wholes] == pytest.approx(wanted)
 
 
 def test_limits_ignore_the_hand_and_turns_of_the_axis():

@@ -27,13 +27,17 @@ DOUBLING_PRICE = 0.01
 SAME_HEIGHT = 3 * HEIGHT_ERROR
 
 
-def sublattices() -> list[np.ndarray]:
-    """(2, 2) bases of every sublattice that keeps one line in 2, 3 or 5."""
+def sublattices(primes: Sequence[int] = (2, 3, 5)) -> list[np.ndarray]:
+    """(2, 2) bases of every sublattice that keeps one line in any of these numbers."""
     return [
-        np.array(rows)
-        for p in (2, 3, 5)
-        for rows in [[[p, 0], [0, 1]], *([[1, j], [0, p]] for j in range(p))]
+        np.array(rows) for p in primes for rows in [[[p, 0], [0, 1]], *([[1, j], [0, p]] for j in range(p))]
     ]
+
+
+def superlattices(lattice: Lattice) -> list[np.ndarray]:
+    """(2, 2) bases of every lattice that holds this one and has two or three times the lines."""
+    bases = [np.linalg.inv(rows).T for rows in sublattices((2, 3))]
+    return [rows for rows in bases if np.allclose(rows @ lattice.orders, lattice.rebased(rows).orders)]
 
 
 def ranked(fits: Sequence[Fit]) -> list[Fit]:
@@ -77,6 +81,8 @@ class Explorer:
             if not best or any(best[0] is fit for fit in self._climbed):
                 break
             self._climb(best[0], admit)
+            if _leaders(self._fair, admit, 1)[0] is best[0]:
+                self._fill_in(best[0], admit)
         finalists = _leaders(self._fair, admit, FINALISTS, at_least=2)
         finalists = [fit for fit in finalists if not any(fit is done for done, _ in self._fine)]
         fine = self._workers.map(lambda fit: self._fitter.resume(fit, FINE), finalists, "Comparing the best")
@@ -110,6 +116,20 @@ class Explorer:
         self._fair += self._workers.map(
             lambda move: self._fitter.resume(fit, FAIR, *move), moves, "Trying their neighbours"
         )
+
+    def _fill_in(self, fit: Fit, admit: Admit) -> None:
+        """Try lines between the fit's own. Where lines crowd, half of them can cover every peak."""
+        wholes = [(rows, fit.lattice.rebased(rows)) for rows in superlattices(fit.lattice)]
+        bases = [
+            rows
+            for rows, whole in wholes
+            if whole.cell * LARGEST_RISE_ANGSTROM > 1 and admit(whole) and self._untried(whole)
+        ]
+        filled = self._workers.map(
+            lambda rows: self._fitter.resume(fit, FAIR, rows=rows), bases, "Trying lines between"
+        )
+        # Extra lines that gain less could be absorbing model error.
+        self._fair += [whole for whole in filled if SUBLATTICE_SHARE * whole.evidence > fit.evidence]
 
     def _has_lines(self, fit: Fit, orders: np.ndarray | None, rows: np.ndarray | None) -> bool:
         lattice = Lattice(fit.lattice.orders if orders is None else orders, fit.lattice.heights)

@@ -83,7 +83,8 @@ class Fitter:
 
         Args:
             orders: (2,) other orders for the two basic lines.
-            rows: (2, 2) the (h, k) of two lines that span a part of the lattice, to fit that alone.
+            rows: (2, 2) the (h, k) of two lines that span another lattice: a part of this one or, if they are
+                fractions, one that holds it.
         """
         lattice = Lattice(fit.lattice.orders if orders is None else orders, fit.lattice.heights)
         rows = np.eye(2, dtype=int) if rows is None else rows

@@ -40,8 +40,8 @@ class Lattice:
         return Symmetry(rise, float(wrap(-360 * height * rise / cn, 360 / cn)), cn)
 
     def rebased(self, rows: np.ndarray) -> Lattice:
-        """The lattice spanned by the two lines whose (h, k) are the rows."""
-        return Lattice(rows @ self.orders, rows @ self.heights)
+        """The lattice spanned by the two lines whose (h, k) are the rows. They may lie between ours."""
+        return Lattice(np.rint(rows @ self.orders).astype(int), rows @ self.heights)
 
     def _waves(self, radius_angstrom: float) -> np.ndarray:
         return np.column_stack([self.orders / (2 * np.pi * radius_angstrom), self.heights])
