@@ -97,7 +97,7 @@ def test_a_stack_that_barely_twists_is_ambiguous_whatever_its_lead(make_project,
     project = make_project(stack, filaments=16, tilt_spread_deg=0.3, seed=2)
     result = run(project.star, tmp_path, ONE_THREAD)
     assert result.verdict == "ambiguous"
-    assert "barely twists" in result.reason
+    assert "twists so slowly" in result.reason
     assert result.symmetry.rise_angstrom == pytest.approx(28.7, rel=0.01)
 
 

@@ -128,7 +128,7 @@ def _stacks_its_orders(fit: Fit, pieces: Pieces) -> bool:
     return bool((indices @ fit.lattice.heights < LOWEST_HEIGHT).any())
 
 
-def barely_twists(symmetry: Symmetry) -> bool:
+def twists_slowly(symmetry: Symmetry) -> bool:
     """Whether the line of order Cn is lost in the equator.
 
     Every order then shares its height with the next, and the profile is lopsided, which pulls the axis aside.
@@ -154,10 +154,10 @@ def judge(fits: Sequence[Fit], peaks: Sequence[Peak], pieces: Pieces) -> Judgeme
         )
     elif min(np.sort(np.maximum(best.profiles.gain, 0))[:-2].sum(), off_row_gain(best)) < CONFIRMING_NATS:
         reason = f"{name} fits best, but too few layer lines show to confirm it; more filaments would."
-    elif barely_twists(name):
+    elif twists_slowly(name):
         reason = (
-            f"{name} fits best, but it barely twists, so its layer lines overlap and stacks of another Cn or "
-            "twist look alike; more filaments would not separate them, but an end view would show Cn."
+            f"{name} fits best, but it twists so slowly that its layer lines overlap, and another Cn or "
+            "twist can look alike; more filaments would not separate them, but an end view would show Cn."
         )
         return Judgement(AMBIGUOUS, reason, lead, final=True)
     elif lead < CONFIDENT_SIGMA:
