@@ -16,7 +16,9 @@ SERIAL = Workers(1)
 def straightened(helix, **fields):
     """`.simulation`, its `.strips` and their measured `.radius`."""
     simulation = simulate(helix, Experiment(**fields))
-    images = SimpleNamespace(read=lambda indices: simulation.images[indices])
+    images = SimpleNamespace(
+        read=lambda indices: simulation.images[indices], are_sound=lambda indices: np.ones(len(indices), bool)
+    )
     straightener = Straightener(SimpleNamespace(segments=simulation.segments, images=images), SERIAL)
     strips = straightener.strips(range(straightener.filament_count))
     return SimpleNamespace(simulation=simulation, strips=strips, radius=straightener.diameter_angstrom / 2)
