@@ -97,10 +97,11 @@ def refine(
         raise InputError(fault)
     job = Job(start.completed(), resources)
     candidate = job.start.candidate(job.helix)
-    command = commands.refine_command(job.helix, candidate, job.fitted(alignment), STAR, REFERENCE, PREFIX)
+    alignment = job.fitted(alignment)
+    command = commands.refine_command(job.helix, candidate, alignment, STAR, REFERENCE, PREFIX)
     with job.folder(out, command, overwrite) as work:
         job.stage_reference(work.checkpoints)
-        (found,) = job.run(command, work, "")
+        (found,) = job.run(command, work, "", keep_polarity=alignment.is_close)
         shutil.copyfile(found.map, work.path / results.MAP)
         for half, name in enumerate(results.HALF_MAPS, 1):
             shutil.copyfile(
