@@ -11,6 +11,7 @@ from shrec_scipion.io.columns import MICROGRAPH, TRACK, TUBE
 from shrec_scipion.io.star import Table
 
 CONFIDENCE, DROP_REASON = "shrecConfidence", "shrecDropReason"
+FLIP_RATIO_LABEL = "rlnAnglePsiFlipRatio"
 
 # RELION's value for 'not yet known'. Its local searches keep the polarity regardless; global ones try both.
 FLIP_RATIO = 0.5
@@ -32,7 +33,7 @@ def set_poses(rows: Table, poses: Poses, pixel_angstrom: np.ndarray) -> None:
         for label in (f"rlnOrigin{axis}", f"rlnOrigin{axis}Prior"):
             if label in rows:
                 rows[label] = values / pixel_angstrom
-    rows["rlnAnglePsiFlipRatio"] = FLIP_RATIO
+    rows[FLIP_RATIO_LABEL] = FLIP_RATIO
     for label in STALE_LABELS:
         if label in rows:
             rows[label] = 0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -52,17 +52,6 @@ def read_poses(rows: Table) -> Poses:
         for label in (*ANGLES, *ORIGINS, CONFIDENCE)
     )
     return Poses(np.arange(len(rows)), rot, tilt, psi, np.column_stack([x, y]), confidence)
-
-
-def undo_reversals(refined: Poses, given: Poses) -> tuple[Poses, int]:
-    """`refined`, but with the `given` pose for each segment that it turns end for end; and their count."""
-    turned = np.cos(np.radians(refined.psi_deg - given.psi_deg)) < 0
-    angles = {
-        name: np.where(turned, getattr(given, name), getattr(refined, name))
-        for name in ("rot_deg", "tilt_deg", "psi_deg")
-    }
-    origins = np.where(turned[:, None], given.origin_angstrom, refined.origin_angstrom)
-    return replace(refined, origin_angstrom=origins, **angles), int(turned.sum())
 
 
 def read_classes(model: Path) -> list[Class3D]:

@@ -13,6 +13,7 @@ import numpy as np
 from shrec_scipion.io.maps import write_map
 from shrec_scipion.io.mrc import MrcFile
 from shrec_scipion.io.particles import IMAGE, ParticleTable
+from shrec_scipion.io.posed import FLIP_RATIO_LABEL
 from shrec_scipion.io.star import Table, read_star, write_star
 
 STACKS = "stacks"
@@ -22,6 +23,8 @@ FIRST_WITH_FLOAT16 = (4, 0)
 STALE_LABELS = ("rlnNormCorrection", "rlnGroupNumber")
 # A helical refinement turns these again for each shift that it tries (`ml_optimiser.cpp`, 3.1 to 5).
 ORIGIN_PRIORS = tuple(f"rlnOrigin{axis}Prior{unit}" for axis in "XY" for unit in ("", "Angst"))
+# The prior probability of the reversed pose. At 0 RELION leaves it out (`healpix_sampling.cpp`, 3.1 to 5).
+NEVER_FLIP = 0.0
 MEASURED_LABELS = (
     "rlnClassNumber",
     "rlnLogLikeliContribution",
@@ -30,8 +33,13 @@ MEASURED_LABELS = (
 )
 
 
-def stage_particles(table: ParticleTable, star: Path, version: tuple[int, int]) -> list[str]:
-    """Write `star`, with links beside it. Returns the name that each row's image has in it."""
+def stage_particles(
+    table: ParticleTable, star: Path, version: tuple[int, int], keep_polarity: bool = False
+) -> list[str]:
+    """Write `star`, with links beside it. Returns the name that each row's image has in it.
+
+    With `keep_polarity`, RELION tries no segment end for end, even in what it counts as a global search.
+    """
     (star.parent / STACKS).mkdir(exist_ok=True)
     names = [f"{STACKS}/{number:06d}.mrcs" for number in range(1, len(table.stacks) + 1)]
     for name, stack in zip(names, table.stacks):
@@ -41,6 +49,8 @@ def stage_particles(table: ParticleTable, star: Path, version: tuple[int, int]) 
     for label in STALE_LABELS + ORIGIN_PRIORS:
         rows.columns.pop(label, None)
     rows[IMAGE] = images
+    if keep_polarity:
+        rows[FLIP_RATIO_LABEL] = NEVER_FLIP
     write_star(star, {"optics": table.optics, "particles": rows})
     return images
 

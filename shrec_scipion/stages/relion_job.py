@@ -51,7 +51,6 @@ class Job:
         diameter, spacing = start.need("diameter_angstrom"), _spacing_angstrom(self.particles)
         self.helix = Helix(segments.box_px, segments.pixel_angstrom, diameter, spacing)
         self.prefix = PREFIX
-        self._reversals = 0
 
     def fitted(self, alignment: commands.Alignment) -> commands.Alignment:
         """`alignment`, given what the segments have."""
@@ -92,11 +91,11 @@ class Job:
         """Run, or go on with, the command, and write the particles. `last` ends the final files' prefix.
 
         `sequel` is the command's last iteration, and the flags with which to go on from there.
-        `keep_polarity` is for a search in which RELION tries both, although the segments' own is known.
+        `keep_polarity` is for a search in which RELION would try both, although the segments' own is known.
         """
         folder = work.checkpoints
         table = self._posed_table(folder / "input.star")
-        images = staging.stage_particles(table, folder / STAR, self.version)
+        images = staging.stage_particles(table, folder / STAR, self.version, keep_polarity)
         number, optimiser = answers.last_whole_iteration(folder) or (0, None)
         if not sequel or number < sequel[0]:
             self._start(self._continued(number, optimiser.name) if optimiser else command, folder)
@@ -113,8 +112,6 @@ class Job:
         shutil.copyfile(folder / f"{self.prefix}{last}_model.star", work.path / MODEL)
         answer = staging.read_staged_rows(folder / f"{self.prefix}{last}_data.star", images)
         rows, poses = table.rows, read_poses(answer)
-        if keep_polarity:
-            poses, self._reversals = answers.undo_reversals(poses, self.poses)
         set_poses(rows, replace(poses, confidence=self.poses.confidence), table.pixel_angstrom)
         if CONFIDENCE not in self.particles.table.rows:
             del rows.columns[CONFIDENCE]
@@ -134,11 +131,6 @@ class Job:
         result.notes += self.particles.notes
         if not self.is_posed:
             result.notes.append("The segments had no poses, so rot and polarity were searched in full.")
-        if self._reversals:
-            result.notes.append(
-                f"RELION turned {self._reversals} of {len(self.poses)} segments end for end. They keep their "
-                "earlier poses, but went into the map reversed. The wider search turns none."
-            )
         result.dropped = write_dropped(self.particles, {}, work.path / results.DROPPED)
         result.measurements.update(segments_posed=len(self.poses), pixel_angstrom=self.helix.pixel_angstrom)
         shutil.copyfile(work.checkpoints / LOG, work.path / LOG)

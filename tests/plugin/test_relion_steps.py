@@ -78,6 +78,22 @@ def test_segments_without_poses_get_a_global_search(small_project, tmp_path):
     assert score.polarity > 0.9 and score.lattice_angstrom < 3
 
 
+def test_a_close_refinement_keeps_the_polarity_that_it_is_given(few, small_project, tmp_path):
+    """Every fourth segment is given reversed, so RELION would turn it if it were free to."""
+    blocks = read_star(few)
+    rows = blocks["particles"]
+    psi = rows.numbers("rlnAnglePsi") + 180 * (np.arange(len(rows)) % 4 == 0)
+    rows["rlnAnglePsi"] = psi
+    write_star(few.with_name("reversed.star"), blocks)
+    inputs = ["--particles", few.with_name("reversed.star"), "--map", small_project.truth_map, *TRUE_SYMMETRY]
+    assert shrec("refine", *inputs, *DIAMETER, "--search", "close", "-o", tmp_path / "out") == 0
+    after = read_star(tmp_path / "out" / "particles.star")["particles"]
+    given = dict(zip(rows.text("rlnImageName"), psi))
+    turns = after.numbers("rlnAnglePsi") - [given[name] for name in after.text("rlnImageName")]
+    assert np.cos(np.radians(turns)).min() > np.cos(np.radians(20))
+    assert set(after.numbers("rlnAnglePsiFlipRatio")) == {0.5}
+
+
 def test_flipped_poses_give_the_flipped_map(small_project, tmp_path):
     inputs = ["--particles", small_project.truth_star, "--map", small_project.truth_map, *TRUE_SYMMETRY]
     assert shrec("flip", *inputs, *DIAMETER, "--twist", 40, 43, "-o", tmp_path / "flip") == 0

@@ -83,7 +83,7 @@ def check_refinement(driver, runs, project):
     refined, sharpened = runs["ProtShrecRefine"], runs["ProtShrecPostprocess"]
     assert same_symmetry(symmetry_of(sharpened.outputVolume), project.symmetry)
     score = project.score(driver.export(refined))
-    assert score.covered > 0.95 and score.polarity > 0.98 and score.lattice_angstrom < 1.5
+    assert score.covered > 0.95 and score.polarity == 1 and score.lattice_angstrom < 1.5
     assert sharpened.readResult().measurements["resolution_angstrom"] < 13
     assert likeness(sharpened.outputVolume.getFileName(), refined.outputVolume.getFileName()) > 0.9
     for run in runs.values():
