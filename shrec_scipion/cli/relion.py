@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from shrec_scipion.cli.common import add_output_options, positive_float, positive_int
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.types import Result, Symmetry
+from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, Result, Symmetry
 from shrec_scipion.relion import commands as relion
 from shrec_scipion.relion.programs import Resources
 
@@ -25,10 +25,11 @@ SOURCES: dict[str, dict[str, Any]] = {
     "pixel": {"type": positive_float, "metavar": "A", "help": "the maps' pixel size, if not their headers'"},
     "diameter": {"type": positive_float, "metavar": "A", "help": "the filament's outer diameter"},
     "symmetry": {"type": float, "nargs": 3, "metavar": ("RISE", "TWIST", "CN"), "help": "in Å and degrees"},
+    "verdict": {"choices": (CONFIDENT, AMBIGUOUS), "help": "that of the search which gave --symmetry"},
     "rise": {"type": positive_float, **PAIR, "help": "the range of the local search of the rise, in Å"},
     "twist": {"type": float, **PAIR, "help": "that of the twist, in degrees and with its sign"},
 }
-REFERENCE_SOURCES = ("particles", "map", "pixel", "diameter", "symmetry", "rise", "twist")
+REFERENCE_SOURCES = ("particles", "map", "pixel", "diameter", "symmetry", "verdict", "rise", "twist")
 
 
 def add_commands(commands: Any) -> None:
@@ -65,7 +66,7 @@ def add_commands(commands: Any) -> None:
 
     text = "the masked FSC and the sharpened map (RELION)"
     parser = _add_step(
-        commands, "postprocess", text, _postprocess, ("half-maps", "pixel", "diameter", "symmetry")
+        commands, "postprocess", text, _postprocess, ("half-maps", "pixel", "diameter", "symmetry", "verdict")
     )
     parser.add_argument("--mask", type=Path, metavar="MRC", help="(default: one is made)")
     _add_masking(parser)
@@ -155,6 +156,8 @@ def _start(arguments: argparse.Namespace) -> Start:
 
     given = {name: getattr(arguments, name.replace("-", "_"), None) for name in SOURCES}
     given = {name: tuple(value) if isinstance(value, list) else value for name, value in given.items()}
+    if given["verdict"] and not given["symmetry"]:
+        raise InputError("--verdict goes with --symmetry. With --from alone, that folder's verdict holds.")
     return Start(
         folder=arguments.folder,
         particles=given["particles"],
@@ -165,6 +168,7 @@ def _start(arguments: argparse.Namespace) -> Start:
         symmetry=given["symmetry"] and _symmetry(*given["symmetry"]),
         rise_range_angstrom=given["rise"],
         twist_range_deg=given["twist"],
+        verdict=given["verdict"],
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pwem.emlib.image import ImageHandler
 from pwem.objects import FSC, SetOfClasses, Volume
-from pyworkflow.object import Float, Integer
+from pyworkflow.object import Float, Integer, String
 
 from shrec_scipion.convert.to_star import MRC_SUFFIXES, plain_file_name
 from shrec_scipion.core.errors import InputError
@@ -19,6 +19,7 @@ from shrec_scipion.io.maps import write_map
 from shrec_scipion.io.mrc import open_mrc
 
 RISE, TWIST, CN, DIAMETER = "_helicalRise", "_helicalTwist", "_helicalCn", "_helicalDiameter"
+VERDICT = "_helicalVerdict"
 RISE_RANGE = ("_helicalRiseMin", "_helicalRiseMax")
 TWIST_RANGE = ("_helicalTwistMin", "_helicalTwistMax")
 
@@ -34,7 +35,7 @@ def read_volume(path: Path) -> Volume:
 
 
 def set_symmetry(output: Any, result: Result, index: int | None = None) -> Any:
-    """Let a volume or a set carry the diameter and symmetry of a result, as far as it has them.
+    """Let a volume or a set carry the diameter, symmetry and verdict of a result, as far as it has them.
 
     `index` picks another candidate than the chosen one. Lengths are in Å and angles in degrees.
     """
@@ -48,6 +49,7 @@ def set_symmetry(output: Any, result: Result, index: int | None = None) -> Any:
         )
     for name, value in values.items():
         setattr(output, name, Integer(value) if name == CN else Float(value))
+    setattr(output, VERDICT, String(result.verdict if result.candidates else None))
     return output
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Sequence
 
-from shrec_scipion.core.types import Candidate, Strip, Symmetry, Track
+from shrec_scipion.core.types import AMBIGUOUS, Candidate, Result, Strip, Symmetry, Track
 from shrec_scipion.core.workers import Workers
 
 
@@ -64,3 +64,15 @@ class Search:
     measurements: dict[str, float] = field(default_factory=dict)
     plots: dict[str, Any] = field(default_factory=dict)
     final: bool = False
+
+
+def with_candidate(result: Result, candidate: int) -> Result:
+    """With a candidate, from 1, chosen. The verdict is about the best, so no other is ever `confident`."""
+    verdict, reason = result.options.get("search", (result.verdict, result.reason))
+    result = replace(result, verdict=verdict, reason=reason, chosen=candidate - 1)
+    if candidate == 1:
+        return result
+    chosen = f"Candidate {candidate} was asked for, though the data favour the first. {reason}"
+    return replace(
+        result, verdict=AMBIGUOUS, reason=chosen, options={**result.options, "search": (verdict, reason)}
+    )

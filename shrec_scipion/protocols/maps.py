@@ -34,9 +34,11 @@ def map_words(protocol: Any, wanted: tuple[str, ...], **replaced: tuple[Any, ...
     volume, extra = protocol.inputVolume.get(), Path(protocol._getExtraPath())
     given = {name: values for name, values in replaced.items() if None not in values}
     carried = {"diameter": (volumes.DIAMETER,), "symmetry": (volumes.RISE, volumes.TWIST, volumes.CN)}
-    # The volume's search ranges belong to its own symmetry.
-    if "rise" in wanted and "symmetry" not in given:
-        carried.update(rise=volumes.RISE_RANGE, twist=volumes.TWIST_RANGE)
+    # The volume's verdict and search ranges belong to its own symmetry.
+    if "symmetry" not in given:
+        carried.update(verdict=(volumes.VERDICT,))
+        if "rise" in wanted:
+            carried.update(rise=volumes.RISE_RANGE, twist=volumes.TWIST_RANGE)
     values: dict[str, Any] = {
         name: tuple(map(volume.getAttributeValue, keys)) for name, keys in carried.items()
     }

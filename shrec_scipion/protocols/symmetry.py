@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -12,6 +11,7 @@ from pyworkflow.protocol import params
 from shrec_scipion.convert.columns import images_of
 from shrec_scipion.convert.volumes import CN, DIAMETER, mrc_map, set_symmetry, symmetry_of, write_averages
 from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.search import with_candidate
 from shrec_scipion.core.types import Result
 from shrec_scipion.protocols import fields
 from shrec_scipion.protocols.base import ProtShrec, options
@@ -49,7 +49,7 @@ class ProtShrecSymmetry(ProtShrec):
     def readResult(self) -> Result | None:
         result = super().readResult()
         is_listed = result and self.candidate.get(1) <= len(result.candidates)
-        return replace(result, chosen=self.candidate.get(1) - 1) if result and is_listed else result
+        return with_candidate(result, self.candidate.get(1)) if result and is_listed else result
 
     def _command(self) -> list[Any]:
         source, spare = self.inputImages.get(), Path(self._getExtraPath("input.mrc"))

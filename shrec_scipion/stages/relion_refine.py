@@ -79,7 +79,7 @@ def classify(
         reason = (
             f"RELION's largest class is class {largest + 1} of {classes}, with {found[largest].share:.0%}."
         )
-        result = job.start.result("classify", reason, None)
+        result = job.start.result("classify", reason, candidate)
         result.candidates, result.chosen = [job.refined(candidate, one) for one in found], largest
         return job.finish(work, _judge_edges(result, candidate))
 

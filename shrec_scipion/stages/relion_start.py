@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.types import AMBIGUOUS, NONE, Candidate, Result, Symmetry
+from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Candidate, Result, Symmetry
 from shrec_scipion.io import results
 from shrec_scipion.io.maps import read_map
 from shrec_scipion.relion.helix import Helix
 
 # RELION's limit on half the range of the rise, as a share of its middle.
 WIDEST_RISE_SHARE = 1 / 3
+UNPROVEN = (
+    "No confident search is on record for this symmetry. RELION does not test it, and a wrong one can give a "
+    "plausible map."
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class Start:
     Attributes:
         pixel_angstrom: of the maps, if their headers are wrong.
         rise_range_angstrom, twist_range_deg: (low, high) of the local symmetry search.
+        verdict: that of the search which gave `symmetry`.
     """
 
     folder: Path | None = None
@@ -36,6 +41,7 @@ class Start:
     symmetry: Symmetry | None = None
     rise_range_angstrom: tuple[float, float] | None = None
     twist_range_deg: tuple[float, float] | None = None
+    verdict: str | None = None
 
     def earlier(self) -> Result | None:
         """The result in `folder`."""
@@ -120,13 +126,15 @@ class Start:
         """A step's result. RELION does not test a symmetry, so the verdict is the earlier step's."""
         earlier = self.earlier()
         is_judged = earlier and earlier.symmetry == self.symmetry
+        verdict = self.verdict or (earlier.verdict if earlier and is_judged else AMBIGUOUS)
         if self.diameter_angstrom:
             measurements["diameter_angstrom"] = self.diameter_angstrom
         return Result(
-            verdict=earlier.verdict if earlier and is_judged else AMBIGUOUS,
+            verdict=verdict,
             reason=reason,
             method=method,
             candidates=[candidate] if candidate else [],
+            notes=[UNPROVEN] if candidate and verdict != CONFIDENT else [],
             measurements=measurements,
             options={"from": self.folder, "input": self.origin(), "map": self.map},
         )

@@ -12,9 +12,10 @@ from typing import Any, Iterator, Sequence
 from shrec_scipion import __version__
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.geometry import mirror_map, mirror_poses, mirror_result
+from shrec_scipion.core.search import with_candidate
 from shrec_scipion.core.spectral.options import FINEST_PIXEL_ANGSTROM
 from shrec_scipion.core.tiles import WORKING_PIXEL_ANGSTROM
-from shrec_scipion.core.types import AMBIGUOUS, Result
+from shrec_scipion.core.types import Result
 from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.io.folder import Work, output_folder
@@ -82,7 +83,7 @@ def pose(
         hand = Options(hand=hand or earlier.options["hand"]).hand
         if earlier.options["hand"] == "left":
             solution.result, solution.plots = mirror_result(earlier), _mirror_plots(solution.plots)
-        solution.result = _choosing(solution.result, candidate)
+        solution.result = with_candidate(solution.result, candidate)
         particles = load_particles(star, workers)
         diameter = earlier.measurements["diameter_angstrom"]
         check_diameter(particles.segments, diameter, str(star))
@@ -97,18 +98,6 @@ def pose(
             recorded = {**earlier.options, "hand": hand, "input": str(star), "output": str(out)}
             outcome = _finished(outcome, straightener, {**recorded, "from": str(source)}, began)
             return workers.from_leader(lambda: _write(work.path, particles, outcome, solution, workers))
-
-
-def _choosing(result: Result, candidate: int) -> Result:
-    """The verdict is about the best candidate, so one that the user prefers to it is never `confident`."""
-    verdict, reason = result.options.get("search", (result.verdict, result.reason))
-    result = replace(result, verdict=verdict, reason=reason, chosen=candidate - 1)
-    if candidate == 1:
-        return result
-    chosen = f"Candidate {candidate} was asked for, though the data favour the first. {reason}"
-    return replace(
-        result, verdict=AMBIGUOUS, reason=chosen, options={**result.options, "search": (verdict, reason)}
-    )
 
 
 @contextmanager

@@ -80,6 +80,36 @@ def test_relion_makes_our_map_from_an_export_of_the_other_hand(scipion, solved, 
     assert likeness(made, folder / "map.mrc") > 0.9 > 0.5 > likeness(made, solved.outputVolume.getFileName())
 
 
+@pytest.mark.parametrize("candidate", [1, 2])
+def test_the_verdict_travels_with_the_map(scipion, solved, candidate):
+    found = scipion.run("ProtShrecPose", inputRun=solved, candidate=candidate)
+    flipped = scipion.run("ProtShrecFlip", inputVolume=(found, "outputVolume"))
+    verdict = "confident" if candidate == 1 else "ambiguous"
+    assert f"*{verdict}*" in found.summary()[0]
+    assert flipped.outputVolume._helicalVerdict.get() == verdict
+    assert ("No confident search" in " ".join(flipped.summary())) == (candidate == 2)
+
+
+def test_a_runner_up_of_find_symmetry_is_not_called_confident(scipion, solved, tmp_path):
+    run = scipion.new("ProtShrecSymmetry", candidate=2)
+    run.setWorkingDir(str(tmp_path))
+    shutil.copytree(solved.resultFolder(), run.resultFolder())
+    assert solved.readResult().verdict == "confident"
+    assert (run.readResult().verdict, run.readResult().chosen) == ("ambiguous", 1)
+
+
+def test_a_map_from_an_earlier_release_has_no_verdict_to_pass_on(scipion, solved):
+    from shrec_scipion.protocols.maps import map_words
+
+    volume = solved.outputVolume.clone()
+    flip = scipion.new("ProtShrecFlip", inputVolume=(solved, "outputVolume"))
+    flip.inputVolume.set(volume)
+    assert "--verdict" in map_words(flip, ())
+    assert "--verdict" not in map_words(flip, (), symmetry=(20, 40, 3))
+    del volume._helicalVerdict
+    assert "--symmetry" in map_words(flip, ()) and "--verdict" not in map_words(flip, ())
+
+
 def test_other_segments_are_posed_and_bad_ones_are_an_output(scipion, solved, small_project, tmp_path):
     from shrec_scipion.convert.volumes import symmetry_of
 

@@ -160,6 +160,7 @@ def test_relions_own_error_is_told_on_one_line(few, small_project, tmp_path, cap
     [
         (DIAMETER, "Give --symmetry"),
         (TRUE_SYMMETRY, "Give --diameter"),
+        (("--verdict", "confident", *DIAMETER), "goes with --symmetry"),
         ((*TRUE_SYMMETRY, "--diameter", 230), "cannot take a filament of 230 Å"),
         (("--symmetry", 100, 41, 3, *DIAMETER), "does not hold two rises"),
         (("--symmetry", 19, 41, 2.5, *DIAMETER), "a whole Cn"),

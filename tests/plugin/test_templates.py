@@ -98,7 +98,11 @@ def test_quick_screen(started, small_project):
 
 
 def test_no_guess(started, small_project):
-    check_refinement(*finished_runs(started, "no_guess"), small_project)
+    driver, runs = finished_runs(started, "no_guess")
+    check_refinement(driver, runs, small_project)
+    last = runs["ProtShrecPostprocess"]
+    assert last.outputVolume._helicalVerdict.get() == "confident"
+    assert "No confident search" not in " ".join(last.summary())
 
 
 def test_paper(started, small_project):
