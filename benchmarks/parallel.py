@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import argparse
+from statistics import median
 
 from data import data_set
-from timing import print_machine, time_shrec
+from timing import Run, print_machine, time_shrec
 
 from shrec_scipion.core.simulate import same_poses
 
@@ -16,21 +17,34 @@ def main() -> None:
     parser.add_argument("--box", type=int, default=128)
     parser.add_argument("--cores", type=int, default=2)
     parser.add_argument("--method", default="auto")
+    parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
 
     print_machine()
     data, options = data_set("rod", arguments.segments, arguments.box), ["--method", arguments.method]
-    alone = time_shrec(data, 1, 1, options)
-    print(f"{arguments.method}, {data.segments} segments\n1 thread: {alone}", flush=True)
-    for name, threads, ranks in (("threads", arguments.cores, 1), ("ranks", 1, arguments.cores)):
-        run = time_shrec(data, threads, ranks, options)
-        same = run.result.reason == alone.result.reason and (
-            not run.poses or same_poses(run.poses, alone.poses)
-        )
-        print(f"{arguments.cores} {name}: {run}")
-        print(
-            f"  {alone.seconds / run.seconds:.2f} times as fast, {'the same' if same else 'ANOTHER'} answer"
-        )
+    setups = {
+        "1 thread": (1, 1),
+        f"{arguments.cores} threads": (arguments.cores, 1),
+        f"{arguments.cores} ranks": (1, arguments.cores),
+    }
+    print(f"{arguments.method}, {data.segments} segments")
+    runs: dict[str, list[Run]] = {name: [] for name in setups}
+    # In turn, so that a slow spell of the machine falls on all alike.
+    for _ in range(arguments.repeats):
+        for name, (threads, ranks) in setups.items():
+            runs[name].append(time_shrec(data, threads, ranks, options))
+            print(f"{name}: {runs[name][-1]}", flush=True)
+    alone = runs["1 thread"]
+    for name, own in runs.items():
+        seconds = median(run.seconds for run in own)
+        gain = median(run.seconds for run in alone) / seconds
+        answer = "the same" if all(same_answer(run, alone[0]) for run in own) else "ANOTHER"
+        print(f"{name}: median {seconds:.1f} s, {gain:.2f} times as fast, {answer} answer")
+
+
+def same_answer(run: Run, other: Run) -> bool:
+    """Whether the verdict's words and the poses agree."""
+    return run.result.reason == other.result.reason and (not run.poses or same_poses(run.poses, other.poses))
 
 
 if __name__ == "__main__":

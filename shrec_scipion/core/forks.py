@@ -6,6 +6,7 @@ Most of our numerics are short NumPy calls, between which threads wait for each 
 from __future__ import annotations
 
 import ctypes
+import gc
 import multiprocessing
 import os
 import signal
@@ -59,6 +60,8 @@ def map_in_forks(
 def _begin(function_of_index: Callable[[int], Any], parent: int) -> None:
     global _function_of_index
     _function_of_index = function_of_index
+    # A collection would write to every inherited object, and so copy the pages that they lie on.
+    gc.freeze()
     # Ctrl-C is for the parent to answer. An orphan would keep its lock on the output folder.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
