@@ -188,7 +188,9 @@ def test_a_missing_relion_is_named(small_project, tmp_path, monkeypatch, capsys,
     assert cause in capsys.readouterr().err
 
 
-def test_relion_accepts_every_size_that_we_accept():
+def test_relion_accepts_every_size_that_we_accept(tmp_path, monkeypatch):
+    # The toolbox leaves a log where it runs.
+    monkeypatch.chdir(tmp_path)
     random, accepted = np.random.default_rng(0), 0
     for _ in range(25):
         box, pixel = 2 * int(random.integers(16, 300)), float(random.uniform(0.7, 6))
