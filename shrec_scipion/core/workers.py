@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Callable, ContextManager, Iterable, Iterator, Sequence, TypeVar
 
 from shrec_scipion.core.errors import ShrecError
 from shrec_scipion.core.forks import can_fork, map_in_forks
+from shrec_scipion.core.shares import Share
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -59,13 +61,15 @@ class Workers:
     def _is_busy(self) -> bool:
         return getattr(self._thread, "busy", False)
 
+    def _work(self, function: Callable[[Item], Value], item: Item) -> Value:
+        self._thread.busy = True
+        try:
+            return function(item)
+        finally:
+            self._thread.busy = False
+
     def _share_out(self, function: Callable[[Item], Value], items: Sequence[Item], label: str) -> list[Value]:
-        def work(item: Item) -> Value:
-            self._thread.busy = True
-            try:
-                return function(item)
-            finally:
-                self._thread.busy = False
+        work = partial(self._work, function)
 
         def counted(item: Item) -> Value:
             value = work(item)
@@ -89,11 +93,12 @@ class Ranks(Workers):
     """
 
     def __init__(self, communicator: Any, threads: int = 1, progress: Progress = no_progress) -> None:
-        """`communicator` has mpi4py's `rank`, `size` and `allgather`."""
+        """`communicator` is one of mpi4py's."""
         super().__init__(threads, progress if communicator.rank == 0 else no_progress)
         self.ranks = communicator.size
         self._communicator = communicator
         self._alone = self._parted = False
+        self._rounds = 0
 
     @property
     def is_leader(self) -> bool:
@@ -114,12 +119,22 @@ class Ranks(Workers):
             self._exchange("end", None, error)
 
     def _share_out(self, function: Callable[[Item], Value], items: Sequence[Item], label: str) -> list[Value]:
-        locally = super()._share_out
         if self._alone:
-            return locally(function, items, label)
-        own = items[self._communicator.rank :: self.ranks]
-        shares = self._meet(f"map of {len(items)}", lambda: locally(function, own, label))
-        return [shares[index % self.ranks][index // self.ranks] for index in range(len(items))]
+            return super()._share_out(function, items, label)
+        self._rounds += 1
+        share = Share(self._communicator, len(items), self._rounds)
+
+        def counted(index: int) -> Value:
+            value = self._work(function, items[index])
+            if index in share.own:
+                advance()
+            return value
+
+        with (self._progress if label else no_progress)(label, len(share.own)) as advance:
+            parts = self._meet(f"map of {len(items)}", lambda: _when_free(counted, share, self.threads))
+        share.close([list(part) for part in parts])
+        values = {index: value for part in parts for index, value in part.items()}
+        return [values[index] for index in range(len(items))]
 
     def _meet(self, purpose: str, work: Callable[[], Any]) -> list[Any]:
         try:
@@ -141,3 +156,20 @@ class Ranks(Workers):
         if not in_step:
             raise ShrecError(f"The MPI ranks are out of step {purposes}. Do they all see the same files?")
         return list(values)
+
+
+def _when_free(function: Callable[[int], Value], indices: Iterable[int], threads: int) -> dict[int, Value]:
+    """`function` by index. The next index is drawn only once a thread is free for it."""
+    if threads == 1:
+        return {index: function(index) for index in indices}
+    futures: dict[int, Future[Value]] = {}
+    running: set[Future[Value]] = set()
+    with ThreadPoolExecutor(threads) as pool:
+        for index in indices:
+            futures[index] = pool.submit(function, index)
+            running.add(futures[index])
+            if len(running) == threads:
+                done, running = wait(running, return_when=FIRST_COMPLETED)
+                if any(future.exception() for future in done):
+                    break
+    return {index: future.result() for index, future in futures.items()}

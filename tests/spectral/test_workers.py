@@ -106,6 +106,54 @@ def test_ranks_share_the_items_and_only_the_leader_speaks():
 
 
 @needs_mpi
+@pytest.mark.parametrize(("ranks", "threads"), [(2, 1), (3, 2)])
+def test_a_rank_that_is_held_up_loses_its_items_to_another(tmp_path, ranks, threads):
+    done = run_ranks(
+        ranks,
+        f"""
+        import pathlib, time
+        workers.threads, folder = {threads}, pathlib.Path({str(tmp_path)!r})
+        # The first of the leader's items that it has no thread left for.
+        freeing = {ranks * threads}
+
+        def square(number):
+            while workers.is_leader and not (folder / str(freeing)).exists():
+                time.sleep(0.01)
+            (folder / str(number)).touch()
+            return number**2, workers.is_leader
+
+        pairs = workers.map(square, range(30))
+        answer = [value for value, _ in pairs] == [n**2 for n in range(30)], pairs[0][1], pairs[24][1]
+        """,
+    )
+    assert done.stdout == "(True, True, False)\n", done.stderr
+
+
+@needs_mpi
+@pytest.mark.parametrize(("ranks", "threads"), [(2, 1), (4, 2)])
+def test_no_item_is_lost_in_rounds_of_any_size_or_after_a_failed_one(ranks, threads):
+    done = run_ranks(
+        ranks,
+        f"""
+        import random, time
+        workers.threads, sizes, answer = {threads}, random.Random(0), 0
+
+        def negated(number, unfit):
+            time.sleep(0.001 * (number % 3 == 0))
+            return refuse() if number == unfit else -number
+
+        for _ in range(200):
+            count, unfit = sizes.randrange(20), sizes.randrange(60)
+            try:
+                answer += workers.map(lambda n: negated(n, unfit), range(count)) == [-n for n in range(count)]
+            except InputError:
+                answer += unfit < count
+        """,
+    )
+    assert (done.returncode, done.stdout) == (0, "200\n"), done.stderr
+
+
+@needs_mpi
 @pytest.mark.parametrize(
     ("fault", "status", "message"),
     [
