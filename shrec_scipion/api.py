@@ -1,7 +1,7 @@
 """The Python API. These names are kept in every release; all other modules may change."""
 
+from shrec_scipion.core.engines.spectral.options import SpectralOptions
 from shrec_scipion.core.errors import InputError, ShrecError
-from shrec_scipion.core.spectral.options import SpectralOptions
 from shrec_scipion.core.types import Candidate, Kind, Result, Symmetry
 from shrec_scipion.io.results import read_result
 from shrec_scipion.stages.options import Options

@@ -16,7 +16,7 @@ from shrec_scipion import protocols
 from shrec_scipion.convert.columns import images_of, read_columns
 from shrec_scipion.convert.to_star import write_input
 from shrec_scipion.core.errors import ShrecError
-from shrec_scipion.core.workers import Workers
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.report.alignment import draw_profile_on
 from shrec_scipion.report.figures import FIGURES
 from shrec_scipion.report.source import Source

@@ -9,7 +9,7 @@ from typing import Any, Sequence
 
 from shrec_scipion.cli.common import add_output_options, add_thread_options, positive_float, positive_int
 from shrec_scipion.cli.printing import print_result
-from shrec_scipion.core.spectral.options import EMBED_REPAIRS, REPAIRS, SpectralOptions
+from shrec_scipion.core.engines.spectral.options import EMBED_REPAIRS, REPAIRS, SpectralOptions
 
 DENOISE, EMBED = "denoise", "embed"
 

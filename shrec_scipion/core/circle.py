@@ -7,9 +7,9 @@ from typing import Sequence
 import numpy as np
 from scipy import ndimage
 
+from shrec_scipion.core.engines.lattice.lattice import Lattice
+from shrec_scipion.core.engines.lattice.pieces import Band
 from shrec_scipion.core.geometry import unit_phasors
-from shrec_scipion.core.lattice.lattice import Lattice
-from shrec_scipion.core.lattice.pieces import Band
 from shrec_scipion.core.tracks import at_segments
 from shrec_scipion.core.types import Strip, Symmetry, Track
 

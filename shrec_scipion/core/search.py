@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Sequence
 
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import AMBIGUOUS, Candidate, Result, Strip, Symmetry, Track
-from shrec_scipion.core.workers import Workers
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from shrec_scipion.core.ctf import Ctf
+from shrec_scipion.core.filaments.ctf import Ctf
 
 CONFIDENT, AMBIGUOUS, NONE = "confident", "ambiguous", "none"
 

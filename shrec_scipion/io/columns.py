@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from shrec_scipion.core.ctf import NO_CTF, PHASE_FLIPPED, PREMULTIPLIED, RAW, Ctf
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.filaments import Picks
-from shrec_scipion.core.filaments.chains import group_numbers
+from shrec_scipion.core.filaments.ctf import NO_CTF, PHASE_FLIPPED, PREMULTIPLIED, RAW, Ctf
+from shrec_scipion.core.picks import Picks
+from shrec_scipion.core.picks.chains import group_numbers
 from shrec_scipion.io.limits import check_limits
 from shrec_scipion.io.particles import ParticleTable
 

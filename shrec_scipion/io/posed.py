@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from shrec_scipion.core.filaments.chains import group_numbers, steps, successive_pairs
 from shrec_scipion.core.geometry import wrap
+from shrec_scipion.core.picks.chains import group_numbers, steps, successive_pairs
 from shrec_scipion.core.types import Poses
 from shrec_scipion.io.columns import MICROGRAPH, TRACK, TUBE
 from shrec_scipion.io.star import Table

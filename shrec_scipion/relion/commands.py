@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from shrec_scipion.core.ctf import NO_CTF, PHASE_FLIPPED, RAW
+from shrec_scipion.core.filaments.ctf import NO_CTF, PHASE_FLIPPED, RAW
 from shrec_scipion.core.types import Candidate, Symmetry
 from shrec_scipion.relion.helix import Helix
 from shrec_scipion.relion.programs import Resources

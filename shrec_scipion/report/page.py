@@ -12,7 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from shrec_scipion import __version__
-from shrec_scipion.core.workers import Workers
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.report import advice, words
 from shrec_scipion.report.figures import FIGURES, SMALL, Picture

@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Iterable
 
 import numpy as np
 
-from shrec_scipion.core import axis
-from shrec_scipion.core.ctf import Ctf
-from shrec_scipion.core.curves import Path, path_near
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.geometry import axis_frame, psi_of_direction
-from shrec_scipion.core.radial import RadialDensity, radial_density
-from shrec_scipion.core.tiles import (
+from shrec_scipion.core.filaments import axis
+from shrec_scipion.core.filaments.ctf import Ctf
+from shrec_scipion.core.filaments.curves import Path, path_near
+from shrec_scipion.core.filaments.radial import RadialDensity, radial_density
+from shrec_scipion.core.filaments.tiles import (
     TILE_REACH,
     WORKING_PIXEL_ANGSTROM,
     TileSpectra,
@@ -21,8 +20,9 @@ from shrec_scipion.core.tiles import (
     choose_tiles,
     working_box,
 )
+from shrec_scipion.core.geometry import axis_frame, psi_of_direction
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Segments, Strip
-from shrec_scipion.core.workers import Workers
 
 if TYPE_CHECKING:
     from shrec_scipion.stages.load import Particles

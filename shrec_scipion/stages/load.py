@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from shrec_scipion.core.filaments import find_filaments
+from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.picks import find_filaments
 from shrec_scipion.core.types import Poses, Segments
-from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import columns, posed
 from shrec_scipion.io.images import SAME_PIXEL_TOLERANCE, Images
 from shrec_scipion.io.limits import check_limits

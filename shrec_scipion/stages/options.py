@@ -6,8 +6,8 @@ import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from shrec_scipion.core.engines.spectral.options import SpectralOptions
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.spectral.options import SpectralOptions
 
 METHODS = ("auto", "spectral", "lattice", "fibril")
 HANDS = ("right", "left")

@@ -8,13 +8,13 @@ from typing import Any, Sequence
 import numpy as np
 
 from shrec_scipion.core.circle import circle_of_segments
-from shrec_scipion.core.lattice.kinds import likeliest_kind
-from shrec_scipion.core.lattice.model import LatticeModel
+from shrec_scipion.core.engines.lattice.kinds import likeliest_kind
+from shrec_scipion.core.engines.lattice.model import LatticeModel
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.reconstruct import reconstruct
 from shrec_scipion.core.search import Model
 from shrec_scipion.core.tracks import join_poses, poses_of_track
 from shrec_scipion.core.types import NONE, Poses, Segments, Strip, Track
-from shrec_scipion.core.workers import Workers
 from shrec_scipion.stages.align import Straightener
 from shrec_scipion.stages.outcome import Outcome
 from shrec_scipion.stages.solution import Solution

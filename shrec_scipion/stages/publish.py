@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Result
-from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.io.maps import write_map
 from shrec_scipion.stages.load import Particles, write_dropped, write_particles

@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any, Iterator, Sequence
 
 from shrec_scipion import __version__
+from shrec_scipion.core.engines.spectral.options import FINEST_PIXEL_ANGSTROM
 from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.filaments.tiles import WORKING_PIXEL_ANGSTROM
 from shrec_scipion.core.geometry import mirror_map, mirror_poses, mirror_result
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.search import with_candidate
-from shrec_scipion.core.spectral.options import FINEST_PIXEL_ANGSTROM
-from shrec_scipion.core.tiles import WORKING_PIXEL_ANGSTROM
 from shrec_scipion.core.types import Result
-from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.io.folder import Work, output_folder
 from shrec_scipion.stages.align import Straightener, check_diameter

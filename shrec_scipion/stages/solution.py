@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from shrec_scipion.core.engines.lattice.model import LatticeModel
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.lattice.model import LatticeModel
 from shrec_scipion.core.search import Model
 from shrec_scipion.core.types import Result
 from shrec_scipion.io import results

@@ -6,13 +6,13 @@ from typing import Callable, Sequence
 
 import numpy as np
 
+from shrec_scipion.core.engines.lattice.kinds import Group, search_kinds
+from shrec_scipion.core.engines.lattice.peaks import CERTAIN_SIGMA
+from shrec_scipion.core.engines.lattice.search import LatticeSearch
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.lattice.kinds import Group, search_kinds
-from shrec_scipion.core.lattice.peaks import CERTAIN_SIGMA
-from shrec_scipion.core.lattice.search import LatticeSearch
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.search import Limits, Search
 from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Kind, Result, Strip
-from shrec_scipion.core.workers import Workers
 from shrec_scipion.stages.align import Straightener
 from shrec_scipion.stages.options import Options
 from shrec_scipion.stages.solution import Solution

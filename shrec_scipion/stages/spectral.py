@@ -7,14 +7,14 @@ from typing import Any, Callable
 
 import numpy as np
 
+from shrec_scipion.core.engines.spectral import angles, pictures
+from shrec_scipion.core.engines.spectral.model import Denoiser, Embedder, Placed
+from shrec_scipion.core.engines.spectral.options import SpectralOptions
+from shrec_scipion.core.engines.spectral.windows import aligned_segment
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.geometry import origin_from_offsets, wrap
-from shrec_scipion.core.spectral import angles, pictures
-from shrec_scipion.core.spectral.model import Denoiser, Embedder, Placed
-from shrec_scipion.core.spectral.options import SpectralOptions
-from shrec_scipion.core.spectral.windows import aligned_segment
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import NONE, Poses, Result, Strip
-from shrec_scipion.core.workers import Workers
 from shrec_scipion.stages.align import Straightener
 from shrec_scipion.stages.load import Particles
 from shrec_scipion.stages.outcome import Outcome

@@ -10,15 +10,15 @@ from typing import Any, Callable, Iterator, Sequence
 
 import numpy as np
 
+from shrec_scipion.core.engines.spectral.denoise import Wiener
+from shrec_scipion.core.engines.spectral.lines import Lines
+from shrec_scipion.core.engines.spectral.model import Denoiser, Placed
+from shrec_scipion.core.engines.spectral.options import EMBED_REPAIRS, FINEST_PIXEL_ANGSTROM, SpectralOptions
+from shrec_scipion.core.engines.spectral.polarity import Polarity
+from shrec_scipion.core.engines.spectral.windows import Window
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.spectral.denoise import Wiener
-from shrec_scipion.core.spectral.lines import Lines
-from shrec_scipion.core.spectral.model import Denoiser, Placed
-from shrec_scipion.core.spectral.options import EMBED_REPAIRS, FINEST_PIXEL_ANGSTROM, SpectralOptions
-from shrec_scipion.core.spectral.polarity import Polarity
-from shrec_scipion.core.spectral.windows import Window
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import AMBIGUOUS, Result
-from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.io.folder import output_folder
 from shrec_scipion.stages import spectral

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any, Callable, Iterator
 
 from shrec_scipion.core.errors import InputError, ShrecError
-from shrec_scipion.core.workers import Ranks, Workers
+from shrec_scipion.core.parallel.workers import Ranks, Workers
 
 # Where Open MPI, MPICH and its kin, and Slurm's srun tell a process how many there are.
 WORLD_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")

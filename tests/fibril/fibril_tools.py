@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import numpy as np
 
 from shrec_scipion.core.geometry import offsets_from_origin
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.simulate import Experiment, simulate
 from shrec_scipion.core.types import Track
-from shrec_scipion.core.workers import Workers
 from shrec_scipion.stages.align import Straightener
 
 SERIAL = Workers(1)

@@ -11,7 +11,7 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter
 
 from shrec_scipion.core import geometry
-from shrec_scipion.core.ctf import PHASE_FLIPPED, PREMULTIPLIED, Ctf
+from shrec_scipion.core.filaments.ctf import PHASE_FLIPPED, PREMULTIPLIED, Ctf
 from shrec_scipion.core.types import Poses
 from shrec_scipion.io.maps import read_map, write_map
 from shrec_scipion.io.star import Table, read_star, write_star

@@ -17,7 +17,7 @@ from survey import (
     with_two_groups,
 )
 
-from shrec_scipion.core import ctf
+from shrec_scipion.core.filaments import ctf
 from shrec_scipion.core.geometry import wrap
 
 TUBE, TRACK, PRIOR = HELICAL[:3]

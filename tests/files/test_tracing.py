@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from shrec_scipion.core.filaments import Picks, find_filaments
-from shrec_scipion.core.filaments.overlap import measure_offsets
 from shrec_scipion.core.geometry import psi_of_direction, wrap
-from shrec_scipion.core.workers import Workers
+from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.picks import Picks, find_filaments
+from shrec_scipion.core.picks.overlap import measure_offsets
 
 BOX, PIXEL = 32, 12.0
 

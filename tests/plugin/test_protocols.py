@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from shrec_scipion.core.engines.spectral.options import REPAIRS, SpectralOptions
 from shrec_scipion.core.simulate import same_symmetry
-from shrec_scipion.core.spectral.options import REPAIRS, SpectralOptions
 from shrec_scipion.io.maps import read_map, write_map
 from shrec_scipion.io.star import read_star
 

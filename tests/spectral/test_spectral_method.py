@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import starfile
 
+from shrec_scipion.core.engines.spectral.options import REPAIRS, SpectralOptions
 from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.simulate import discrete_helix, score_poses
-from shrec_scipion.core.spectral.options import REPAIRS, SpectralOptions
 from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Symmetry
-from shrec_scipion.core.workers import Workers
 from shrec_scipion.stages.align import Straightener
 from shrec_scipion.stages.load import load_particles
 from shrec_scipion.stages.spectral import NO_LINES, run_spectral

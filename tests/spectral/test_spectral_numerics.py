@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from shrec_scipion.core.ctf import Ctf
+from shrec_scipion.core.engines.spectral.angles import assign
+from shrec_scipion.core.engines.spectral.denoise import Wiener, elbow
+from shrec_scipion.core.engines.spectral.embed import Graph, Reduction
+from shrec_scipion.core.engines.spectral.lines import Lines
+from shrec_scipion.core.engines.spectral.options import SpectralOptions
+from shrec_scipion.core.engines.spectral.polarity import turned_over
+from shrec_scipion.core.engines.spectral.windows import Window, only_line
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.spectral.angles import assign
-from shrec_scipion.core.spectral.denoise import Wiener, elbow
-from shrec_scipion.core.spectral.embed import Graph, Reduction
-from shrec_scipion.core.spectral.lines import Lines
-from shrec_scipion.core.spectral.options import SpectralOptions
-from shrec_scipion.core.spectral.polarity import turned_over
-from shrec_scipion.core.spectral.windows import Window, only_line
+from shrec_scipion.core.filaments.ctf import Ctf
 from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Strip
 
 

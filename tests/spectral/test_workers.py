@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from shrec_scipion.cli import main
 from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.simulate import same_poses
-from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.stages.workers import start_workers
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from shrec_scipion.core.ctf import Ctf
 from shrec_scipion.core.fibril.course import Course
 from shrec_scipion.core.fibril.disc import reachable
 from shrec_scipion.core.fibril.profiles import Profiles
+from shrec_scipion.core.filaments.ctf import Ctf
 from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.reconstruct.views import unbend
 from shrec_scipion.core.types import Strip

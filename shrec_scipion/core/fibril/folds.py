@@ -12,7 +12,7 @@ from shrec_scipion.core.fibril.disc import solve
 from shrec_scipion.core.fibril.profiles import Profiles
 from shrec_scipion.core.fibril.scan import TRIAL_RATIO, Pieces, Trial, scan_crossovers
 from shrec_scipion.core.fibril.twist import Twist, fibril_equations, refine_twist
-from shrec_scipion.core.workers import Workers
+from shrec_scipion.core.parallel.workers import Workers
 
 LARGEST_FOLD = 6
 

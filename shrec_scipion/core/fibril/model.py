@@ -17,8 +17,8 @@ from shrec_scipion.core.fibril.section import Section
 from shrec_scipion.core.fibril.stacking import Form, fit_rungs
 from shrec_scipion.core.fibril.twist import fibril_equations
 from shrec_scipion.core.geometry import wrap
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Strip, Symmetry, Track
-from shrec_scipion.core.workers import Workers
 
 # A lead of this many nats gives a confidence of 0.76, and twice as many 0.96.
 CONFIDENCE_NATS = 4.0

@@ -17,7 +17,7 @@ from shrec_scipion.core.fibril.disc import Equations, disc_modes, solve
 from shrec_scipion.core.fibril.profiles import Profiles, longest_within
 from shrec_scipion.core.fibril.section import COARSE_ZERO, Section, order_differences, section_equations
 from shrec_scipion.core.geometry import unit_phasors
-from shrec_scipion.core.workers import Workers
+from shrec_scipion.core.parallel.workers import Workers
 
 SHORTEST_CROSSOVER_ANGSTROM, LONGEST_CROSSOVER_ANGSTROM = 200.0, 4000.0
 

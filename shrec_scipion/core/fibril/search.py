@@ -23,10 +23,10 @@ from shrec_scipion.core.fibril.verdict import (
     is_decisive,
     rank,
 )
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.reconstruct import section_picture, support_radius
 from shrec_scipion.core.search import Limits, Search
 from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Strip
-from shrec_scipion.core.workers import Workers
 
 # The section is fitted to at most this much filament, and the rungs to less: they need fewer to be known.
 SECTION_ANGSTROM, SECTION_FILAMENTS = 100_000.0, 250

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from shrec_scipion.core.fibril.scan import SHORTEST_CROSSOVER_ANGSTROM
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Strip
-from shrec_scipion.core.workers import Workers
 
 # Cross-β strands lie 4.7 to 4.9 Å apart. The range allows for tilt and for a pixel size that is off.
 RUNG_RANGE_ANGSTROM = (4.4, 5.2)

@@ -24,7 +24,7 @@ from shrec_scipion.core.fibril.rungs import (
     rung_equations,
 )
 from shrec_scipion.core.fibril.smoothing import Population, population
-from shrec_scipion.core.workers import Workers
+from shrec_scipion.core.parallel.workers import Workers
 
 # The first rungs come from the best of a few long filaments, and are grown on this much filament.
 SEEDS, TRIED_SEEDS, GROWING_ROUNDS = 8, 3, 3

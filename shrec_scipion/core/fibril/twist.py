@@ -13,7 +13,7 @@ from shrec_scipion.core.fibril.profiles import Profiles
 from shrec_scipion.core.fibril.section import FINE_ZERO, Section, order_differences, section_equations
 from shrec_scipion.core.fibril.smoothing import Population, population
 from shrec_scipion.core.geometry import unit_phasors
-from shrec_scipion.core.workers import Workers
+from shrec_scipion.core.parallel.workers import Workers
 
 # Rounds are added until the rate changes by less than this share of itself.
 SETTLED, MOST_EXTRA_ROUNDS, STEPS_TO_GO = 0.002, 8, 5

@@ -11,12 +11,12 @@ from typing import Sequence
 
 import numpy as np
 
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.reconstruct.fit import fit_lines, merge_fits
 from shrec_scipion.core.reconstruct.fsc import figure_of_merit, resolution_angstrom, shell_correlation
 from shrec_scipion.core.reconstruct.lines import LayerLines
 from shrec_scipion.core.reconstruct.views import View
 from shrec_scipion.core.types import Strip, Symmetry, Track
-from shrec_scipion.core.workers import Workers
 
 __all__ = ["Maps", "reconstruct", "section_picture", "support_radius"]
 

@@ -12,9 +12,9 @@ from typing import Callable, Sequence
 
 import numpy as np
 
+from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.reconstruct.lines import LayerLines
 from shrec_scipion.core.reconstruct.views import Projector, View
-from shrec_scipion.core.workers import Workers
 
 # Added to the normal equations, as a share of their mean diagonal, where the CTF or the views leave holes.
 DAMPING = 1e-3

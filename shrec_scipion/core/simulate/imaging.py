@@ -8,7 +8,7 @@ from typing import Sequence
 import numpy as np
 from scipy import fft
 
-from shrec_scipion.core.ctf import Ctf
+from shrec_scipion.core.filaments.ctf import Ctf
 from shrec_scipion.core.simulate.experiment import Experiment
 from shrec_scipion.core.simulate.specimens import Helix
 

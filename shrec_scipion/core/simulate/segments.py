@@ -8,7 +8,7 @@ from typing import Sequence
 import numpy as np
 from scipy import fft
 
-from shrec_scipion.core.ctf import Ctf
+from shrec_scipion.core.filaments.ctf import Ctf
 from shrec_scipion.core.geometry import axis_frame, psi_of_direction, wrap
 from shrec_scipion.core.simulate.experiment import Experiment
 from shrec_scipion.core.simulate.filaments import Filament, break_filament, lay_filament

@@ -1,0 +1,96 @@
+"""From places on the circle to angles, a confidence for each, and a verdict on the circle."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from shrec_scipion.core.engines.spectral.lines import ORDER_ERROR, Lines
+from shrec_scipion.core.engines.spectral.pieces import RESOLUTION_ANGSTROM
+from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE
+
+# The paper searches this far around each angle in RELION.
+SEARCH_RANGE_DEG = 6.0
+# The mean cosine between the circle's angle and a line's phase, below which the circle does not follow it.
+LEAST_COHERENCE = 0.5
+# The circle is broken if one of these sectors has less than this share of its due.
+SECTORS, LEAST_FILL = 12, 0.2
+LEAST_AGREEMENT = 0.9
+# Most angles must lie within the search range. The estimate counts only noise, so it is given a margin.
+LEAST_CONFIDENCE = 0.7
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """(m,) angles, the (m,) chance that noise has left each within the search range, and the verdict."""
+
+    rot_deg: np.ndarray
+    confidence: np.ndarray
+    verdict: str
+    reason: str
+    measurements: dict[str, float]
+
+
+def assign(
+    point: np.ndarray, phasor: np.ndarray, lines: Lines, line: int, agreement: float, cn: int
+) -> Assignment:
+    """Judge the (m,) complex places of segments by the (m,) phasors of layer line number `line`.
+
+    A ring proves little by its looks: a k-neighbour kernel bends even noise into one. So the circle counts
+    only if its angle is the phase of a layer line, which was found, and is measured, without it.
+    """
+    rot_deg = np.angle(point, deg=True) / cn
+    if line < 0:
+        reason = (
+            f"There is no circle: the images show no layer line down to {RESOLUTION_ANGSTROM:.0f} Å. "
+            "(A slowly twisting fibril has none; the fibril method is for those.)"
+        )
+        return Assignment(rot_deg, np.zeros(len(point)), NONE, reason, {})
+
+    error = np.angle(point * phasor.conj())
+    confidence = _chance_within(np.radians(SEARCH_RANGE_DEG * cn), error, phasor)
+    sector = np.floor(SECTORS * np.angle(phasor) / (2 * np.pi)).astype(int) % SECTORS
+    found = {
+        "line_spacing_angstrom": float(1 / lines.height[line]),
+        "line_order": int(lines.order[line]),
+        "line_coherence": float(np.cos(error).mean()),
+        "circle_fill": float(SECTORS * np.bincount(sector, minlength=SECTORS).min() / len(point)),
+        "polarity_agreement": float(agreement),
+        "mean_confidence": float(confidence.mean()),
+    }
+    return Assignment(rot_deg, confidence, *_verdict(found, cn), found)
+
+
+def _chance_within(limit: float, error: np.ndarray, phasor: np.ndarray) -> np.ndarray:
+    """The chance that an angle, `error` radians from a noisy phasor's, is within `limit` of the true one."""
+    if limit >= np.pi:
+        return np.ones(len(error))
+    precision = np.sqrt(2 * np.maximum(np.abs(phasor) ** 2 - 1, 1e-6))
+    inside = special.ndtr((limit - error) * precision) - special.ndtr((-limit - error) * precision)
+    return inside / (2 * special.ndtr(np.pi * precision) - 1)
+
+
+def _verdict(found: dict[str, float], cn: int) -> tuple[str, str]:
+    order, line = found["line_order"], f"the layer line at {found['line_spacing_angstrom']:.1f} Å"
+    if found["line_coherence"] < LEAST_COHERENCE:
+        return (
+            NONE,
+            "There is no circle: the images show layer lines, but the embedding follows none of them.",
+        )
+    doubts = []
+    if (order - cn) % 2 or abs(order - cn) > ORDER_ERROR * cn:
+        doubts.append(
+            f"its Bessel order looks like {order} and not {cn}, so the angles may not be the azimuth"
+        )
+    if found["circle_fill"] < LEAST_FILL:
+        doubts.append("the circle is broken, as part of the views are missing")
+    if found["polarity_agreement"] < LEAST_AGREEMENT:
+        doubts.append("the filaments' polarity is not settled (or the helix has none)")
+    expected = f"{found['mean_confidence']:.0%} of the angles are expected within {SEARCH_RANGE_DEG:.0f}°"
+    if found["mean_confidence"] < LEAST_CONFIDENCE:
+        doubts.append(f"only {expected}")
+    if doubts:
+        return AMBIGUOUS, f"The embedding follows {line}, but {'; and '.join(doubts)}."
+    return CONFIDENT, f"The segments lie on a whole circle that follows {line}, whose order fits C{cn}."

@@ -1,0 +1,1 @@
+"""Sharing out work between threads, forked processes and MPI ranks."""
