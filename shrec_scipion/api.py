@@ -4,12 +4,15 @@ from shrec_scipion.core.engines.spectral.options import SpectralOptions
 from shrec_scipion.core.errors import InputError, ShrecError
 from shrec_scipion.core.types import Candidate, Kind, Result, Symmetry
 from shrec_scipion.io.results import read_result
+from shrec_scipion.stages.extract import extract
+from shrec_scipion.stages.extract_options import Extraction
 from shrec_scipion.stages.options import Options
-from shrec_scipion.stages.run import pose, run
+from shrec_scipion.stages.run import polish, pose, run
 from shrec_scipion.stages.symmetry import find_symmetry
 
 __all__ = [
     "Candidate",
+    "Extraction",
     "InputError",
     "Kind",
     "Options",
@@ -17,7 +20,9 @@ __all__ = [
     "ShrecError",
     "SpectralOptions",
     "Symmetry",
+    "extract",
     "find_symmetry",
+    "polish",
     "pose",
     "read_result",
     "run",

@@ -1,4 +1,4 @@
-"""`shrec run` and `shrec pose`."""
+"""`shrec run`, `shrec pose` and `shrec polish`."""
 
 from __future__ import annotations
 
@@ -7,11 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from shrec_scipion.cli.common import add_output_options, add_thread_options, positive_float, positive_int
+from shrec_scipion.cli.extract import add_extraction_options, extraction_options
 from shrec_scipion.cli.printing import print_result
 from shrec_scipion.cli.spectral import add_spectral_options, spectral_options
-from shrec_scipion.stages.options import HANDS, METHODS, Options
+from shrec_scipion.core.engines.registry import AUTO, ENGINES
+from shrec_scipion.stages.options import ALL_KINDS, CONTRASTS, HANDS, METHODS, MIRRORED_VARIABLE, Options
 
-HAND_HELP = "projections cannot tell the hand, so choose it"
+HAND_HELP = "auto measures the hand, and takes right if the images do not show it"
+MIRRORED_HELP = "the camera or a converter has mirrored the images"
 
 
 def add_commands(commands: Any) -> None:
@@ -20,18 +23,31 @@ def add_commands(commands: Any) -> None:
     summary = "find the symmetry of helical segments, their poses and a map"
     parser = commands.add_parser("run", help=summary, description=summary.capitalize() + ".")
     parser.add_argument(
-        "star", type=Path, metavar="PARTICLES.star", help="extracted or 2D-classified segments"
+        "star",
+        type=Path,
+        metavar="INPUT",
+        help="segments, as a STAR or .cs file; or a STAR file of micrographs",
     )
     add_output_options(parser)
+    methods = "; ".join(f"{name}: {summary}" for name, summary in ENGINES.items())
     parser.add_argument(
-        "--method", choices=METHODS, default="auto", help="default: auto, which picks from the data"
+        "--method",
+        choices=METHODS,
+        default=AUTO,
+        help=f"{methods} (default: auto, which picks from the data)",
     )
     parser.add_argument(
         "--kind",
-        type=positive_int,
+        type=_kind,
         default=1,
         metavar="K",
-        help="which kind of a mixture to solve (default: 1, the largest)",
+        help="which kind of a mixture to solve, or all (default: 1, the largest)",
+    )
+    _add_switch(
+        parser,
+        "polish",
+        "refine at the images' own pixel",
+        "if that is finer than the search's and the verdict is confident",
     )
     add_thread_options(parser)
     known = parser.add_argument_group("what you know, if anything")
@@ -45,7 +61,20 @@ def add_commands(commands: Any) -> None:
         metavar=("MIN", "MAX"),
         help="limits on the twist, in degrees, of either hand",
     )
-    known.add_argument("--hand", choices=HANDS, default="right", help=f"{HAND_HELP} (default: right)")
+    known.add_argument(
+        "--symmetry",
+        type=float,
+        nargs=3,
+        metavar=("RISE", "TWIST", "CN"),
+        help="pose and map under this, and compare it with the best found",
+    )
+    known.add_argument("--hand", choices=HANDS, default=AUTO, help=f"{HAND_HELP} (default: auto)")
+    known.add_argument(
+        "--contrast", choices=CONTRASTS, default=AUTO, help="how protein looks in the images (default: auto)"
+    )
+    _add_switch(known, "phase-flipped", "the images are phase-flipped already", "found from the images")
+    _add_switch(known, "mirrored", MIRRORED_HELP, f"${MIRRORED_VARIABLE}, or no")
+    add_extraction_options(parser)
     add_spectral_options(parser)
     parser.set_defaults(action=_run)
 
@@ -57,9 +86,41 @@ def add_commands(commands: Any) -> None:
     )
     parser.add_argument("--candidate", type=positive_int, default=1, metavar="K", help="default: 1, the best")
     parser.add_argument("--hand", choices=HANDS, help=f"{HAND_HELP} (default: as in that run)")
+    _add_switch(parser, "polish", "refine at the images' own pixel", "if that is finer than the search's")
     add_output_options(parser)
     add_thread_options(parser)
     parser.set_defaults(action=_pose)
+
+    summary = "refine a finished run at full resolution, measure its hand and sharpen its map"
+    parser = commands.add_parser("polish", help=summary, description=summary.capitalize() + ".")
+    parser.add_argument(
+        "star",
+        type=Path,
+        nargs="?",
+        metavar="PARTICLES.star",
+        help="any segments of that specimen (default: the run's own)",
+    )
+    parser.add_argument(
+        "--from", dest="source", type=Path, required=True, metavar="RUN", help="the run's folder"
+    )
+    parser.add_argument("--hand", choices=HANDS, help=f"{HAND_HELP} (default: as that run was told)")
+    _add_switch(parser, "mirrored", MIRRORED_HELP, "as in that run")
+    add_output_options(parser)
+    add_thread_options(parser)
+    parser.set_defaults(action=_polish)
+
+
+def _add_switch(parser: Any, name: str, meaning: str, default: str) -> None:
+    """`--name` and `--no-name`. With neither, the value is None."""
+    key = name.replace("-", "_")
+    parser.add_argument(
+        f"--{name}", dest=key, action="store_const", const=True, help=f"{meaning} (default: {default})"
+    )
+    parser.add_argument(f"--no-{name}", dest=key, action="store_const", const=False, help="the opposite")
+
+
+def _kind(text: str) -> int | str:
+    return text if text == ALL_KINDS else positive_int(text)
 
 
 def _run(arguments: argparse.Namespace) -> None:
@@ -76,12 +137,29 @@ def _run(arguments: argparse.Namespace) -> None:
         threads=arguments.threads,
         overwrite=arguments.overwrite,
         spectral=spectral_options(arguments),
+        symmetry=arguments.symmetry and tuple(arguments.symmetry),
+        contrast=arguments.contrast,
+        phase_flipped=arguments.phase_flipped,
+        polish=arguments.polish,
+        mirrored=arguments.mirrored,
     )
-    print_result(run(arguments.star, arguments.output, options), arguments.output)
+    result = run(arguments.star, arguments.output, options, extraction_options(arguments))
+    print_result(result, arguments.output)
 
 
 def _pose(arguments: argparse.Namespace) -> None:
     from shrec_scipion.stages.run import pose
 
-    choices = {name: getattr(arguments, name) for name in ("candidate", "hand", "threads", "overwrite")}
+    choices = {
+        name: getattr(arguments, name) for name in ("candidate", "hand", "threads", "overwrite", "polish")
+    }
     print_result(pose(arguments.star, arguments.source, arguments.output, **choices), arguments.output)
+
+
+def _polish(arguments: argparse.Namespace) -> None:
+    from shrec_scipion.stages.run import polish
+
+    choices = {
+        name: getattr(arguments, name) for name in ("star", "hand", "mirrored", "threads", "overwrite")
+    }
+    print_result(polish(arguments.source, arguments.output, **choices), arguments.output)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from shrec_scipion.core.types import Poses, Result, Symmetry
+from shrec_scipion.core.types import LEFT, RIGHT, Candidate, Poses, Result, Symmetry
 
 
 def wrap(value: Any, period: float = 360.0) -> Any:
@@ -27,6 +27,15 @@ def unit_phasors(phase: np.ndarray) -> np.ndarray:
     phasors = np.empty(phase.shape, np.complex64)
     phasors.real, phasors.imag = np.cos(phase), np.sin(phase)
     return phasors
+
+
+def unknown_phase(match: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For a likelihood exp(2 Re(match e^-ip)): its log mean over p, and the mean e^-ip as a factor of match*.
+
+    These are log I0 and I1 / I0, by Amos's bound, which is within 4 % and far quicker.
+    """
+    root = np.sqrt(4 * (match.real**2 + match.imag**2) + 2.25)
+    return root - 1.5 - 0.5 * np.log((root + 0.5) / 2), 2 / (root + 0.5)
 
 
 def euler_matrix(rot_deg: Any, tilt_deg: Any, psi_deg: Any) -> np.ndarray:
@@ -69,23 +78,43 @@ def mirror_poses(poses: Poses) -> Poses:
     return replace(poses, rot_deg=wrap(-poses.rot_deg), tilt_deg=180 - poses.tilt_deg)
 
 
+def is_near(first: Symmetry, second: Symmetry, rise_share: float, twist_deg: float) -> bool:
+    """Whether two symmetries, with their hands, are one to within so much."""
+    return (
+        first.cn == second.cn
+        and abs(first.rise_angstrom / second.rise_angstrom - 1) <= rise_share
+        and abs(wrap(first.twist_deg - second.twist_deg, 360 / first.cn)) <= twist_deg
+    )
+
+
 def mirror_symmetry(symmetry: Symmetry) -> Symmetry:
     """The symmetry of `mirror_map` of a map."""
     return replace(symmetry, twist_deg=-symmetry.twist_deg)
 
 
-def mirror_result(result: Result) -> Result:
-    """The result with every symmetry and range of twist in the other hand."""
-    candidates = [
-        replace(
-            one,
-            symmetry=mirror_symmetry(one.symmetry),
-            twist_range_deg=(-one.twist_range_deg[1], -one.twist_range_deg[0]),
-        )
-        for one in result.candidates
-    ]
+def mirror_candidate(candidate: Candidate) -> Candidate:
+    """The same in the other hand."""
+    (low, high), rows = candidate.twist_range_deg, candidate.protofilaments
+    return replace(
+        candidate,
+        symmetry=mirror_symmetry(candidate.symmetry),
+        twist_range_deg=(-high, -low),
+        starts=tuple(
+            replace(each, pitch_angstrom=each.pitch_angstrom and -each.pitch_angstrom)
+            for each in candidate.starts
+        ),
+        protofilaments=rows
+        and replace(rows, step_twist_deg=-rows.step_twist_deg, supertwist_deg=-rows.supertwist_deg),
+    )
+
+
+def in_hand(result: Result, hand: str) -> Result:
+    """The result with every symmetry in this hand."""
+    if hand == result.hand:
+        return result
     kinds = [replace(one, symmetry=one.symmetry and mirror_symmetry(one.symmetry)) for one in result.kinds]
-    reason = result.reason
-    for before, after in zip(result.candidates, candidates):
-        reason = reason.replace(str(before.symmetry), str(after.symmetry))
-    return replace(result, candidates=candidates, kinds=kinds, reason=reason)
+    return replace(result, candidates=list(map(mirror_candidate, result.candidates)), kinds=kinds, hand=hand)
+
+
+def other_hand(hand: str) -> str:
+    return LEFT if hand == RIGHT else RIGHT

@@ -7,9 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from shrec_scipion.core.filaments.ctf import Ctf
+from shrec_scipion.core.filaments.ctf import Ctf, Optics
+from shrec_scipion.core.measurements import Measurements
+from shrec_scipion.core.verdict.cause import AMBIGUOUS, CONFIDENT, NONE, Judgement
 
-CONFIDENT, AMBIGUOUS, NONE = "confident", "ambiguous", "none"
+__all__ = ["AMBIGUOUS", "CONFIDENT", "NONE"]
+
+RIGHT, LEFT = "right", "left"
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class Segments:
         psi_deg: (n,) the rough in-plane angle of the axis, pointing either way. NaN when unknown.
         origin_angstrom: (n, 2) the origins of an earlier alignment, or zeros.
         class_number: (n,) the 2D class, or zeros.
+        optics, optics_group: what is known of each optics group, and (n,) each segment's index into that.
     """
 
     pixel_angstrom: float
@@ -35,9 +40,18 @@ class Segments:
     psi_deg: np.ndarray
     origin_angstrom: np.ndarray
     class_number: np.ndarray
+    optics: tuple[Optics, ...] = (Optics(),)
+    optics_group: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.filament)
+
+    def optics_of(self, segment: int) -> Optics:
+        return self.optics[0 if self.optics_group is None else self.optics_group[segment]]
+
+    def positions_of(self, members: np.ndarray) -> np.ndarray:
+        """(k, 2) the centres of some segments of one filament, with uneven magnification taken out."""
+        return self.position_angstrom[members] @ np.linalg.inv(self.optics_of(members[0]).magnification).T
 
 
 @dataclass(frozen=True)
@@ -54,6 +68,11 @@ class Strip:
         along_angstrom: (k,) how far from column 0 each segment's centre lies.
         across_angstrom, psi_deg: (k,) what puts each segment's axis on the strip's; see
             `geometry.origin_from_offsets`.
+        sideways_angstrom: (length,) the bends that were taken out; see `Path.sideways_angstrom`.
+        mean_row: (2, v) frequencies in 1/Å, and the real transform of the mean profile over the whole box.
+        path_angstrom: (length, 2) where the middle row lies in the micrograph.
+        defocus_angstrom: (k,) each segment's defocus, less that of `ctf`.
+        is_flipped: False if it has the phases that the microscope gave it, which keep the depth.
     """
 
     image: np.ndarray
@@ -65,36 +84,53 @@ class Strip:
     along_angstrom: np.ndarray
     across_angstrom: np.ndarray
     psi_deg: np.ndarray
+    sideways_angstrom: np.ndarray
+    mean_row: np.ndarray
+    path_angstrom: np.ndarray
+    defocus_angstrom: np.ndarray
+    is_flipped: bool = True
 
+    @staticmethod
+    def of_image(
+        image: np.ndarray,
+        pixel_angstrom: float,
+        ctf: Ctf,
+        number: int,
+        across_angstrom: float = 0.0,
+        psi_deg: float = 0.0,
+    ) -> Strip:
+        """One image that lies at psi 0, as a filament whose only segment has this number too."""
+        (height, length), zero = image.shape, np.zeros(1)
+        frequencies = np.arange(1, height // 2) / (height * pixel_angstrom)
+        waves = np.cos(2 * np.pi * np.outer(frequencies, (np.arange(height) - height // 2) * pixel_angstrom))
+        return Strip(
+            image.astype(np.float32),
+            np.ones(length, bool),
+            pixel_angstrom,
+            ctf,
+            number,
+            segments=np.array([number]),
+            along_angstrom=zero + length // 2 * pixel_angstrom,
+            across_angstrom=zero + across_angstrom,
+            psi_deg=zero + psi_deg,
+            sideways_angstrom=np.zeros(length),
+            mean_row=np.array([frequencies, waves @ image.mean(axis=1)]),
+            path_angstrom=np.outer(np.arange(length), (pixel_angstrom, 0)),
+            defocus_angstrom=zero,
+        )
 
-@dataclass(frozen=True)
-class Track:
-    """How one strip views the helix. The arrays are (length,), one value a column of the strip.
-
-    Attributes:
-        reversed: the true psi is the strip's plus 180, so that z grows to the right.
-        tilt_deg: RELION's tilt.
-        rot_deg, height_angstrom: the column shows the map, at this rot, where its axis has this z. Both
-            are smooth: neither is wrapped or reduced by the symmetry.
-        across_angstrom: how far the true axis lies from the strip's middle row, towards higher rows.
-        confidence: from 0 to 1.
-        fits: False in the stretches that the model does not explain.
-    """
-
-    reversed: bool
-    tilt_deg: float
-    rot_deg: np.ndarray
-    height_angstrom: np.ndarray
-    across_angstrom: np.ndarray
-    confidence: np.ndarray
-    fits: np.ndarray
+    @property
+    def length_angstrom(self) -> float:
+        """Of the covered columns."""
+        return float(self.covered.sum() * self.pixel_angstrom)
 
 
 @dataclass(frozen=True)
 class Poses:
     """RELION's angles and origins for the m segments that `segments` indexes.
 
-    All are (m,) but `origin_angstrom`, (m, 2). `confidence` runs from 0 to 1.
+    All are (m,) but `origin_angstrom`, (m, 2). `confidence` runs from 0 to 1. `refocus_angstrom` is to be
+    added to the stated defocus.
     """
 
     segments: np.ndarray
@@ -103,6 +139,11 @@ class Poses:
     psi_deg: np.ndarray
     origin_angstrom: np.ndarray
     confidence: np.ndarray
+    refocus_angstrom: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        if len(self.refocus_angstrom) == 0:
+            object.__setattr__(self, "refocus_angstrom", np.zeros(len(self.segments)))
 
     def __len__(self) -> int:
         return len(self.segments)
@@ -121,6 +162,38 @@ class Symmetry:
 
 
 @dataclass(frozen=True)
+class Starts:
+    """A family of parallel helices through the subunits: how many, and the length of one's full turn.
+
+    The pitch is negative for left-handed helices, and None for straight rows.
+    """
+
+    count: int
+    pitch_angstrom: float | None
+
+
+@dataclass(frozen=True)
+class Protofilaments:
+    """A lattice as nearly straight rows of subunits, the way in which a microtubule is named.
+
+    Attributes:
+        starts: of the shallowest helices that cross the rows.
+        repeat_angstrom: between subunits along a row.
+        step_rise_angstrom, step_twist_deg: from a subunit to the next along one of those helices.
+        supertwist_deg: how far the rows turn in one repeat.
+        is_microtubule: its sizes are those of tubulin.
+    """
+
+    count: int
+    starts: int
+    repeat_angstrom: float
+    step_rise_angstrom: float
+    step_twist_deg: float
+    supertwist_deg: float
+    is_microtubule: bool
+
+
+@dataclass(frozen=True)
 class Candidate:
     """A symmetry and how well it explains the input.
 
@@ -129,6 +202,11 @@ class Candidate:
         rise_error_angstrom, twist_error_deg: standard errors, given that the indexing is right.
         rise_range_angstrom, twist_range_deg: (low, high) for RELION's local symmetry search.
         rise_assumed: the images did not show the rise.
+        dihedral: a two-fold axis across the filament lies along the map's x, so the point group is Dn.
+        seam: unlike subunits meet along a seam. `symmetry` is then the step between like subunits, which
+            holds everywhere but there.
+        starts: the main families of helices.
+        protofilaments: None unless the subunits lie in nearly straight rows.
     """
 
     symmetry: Symmetry
@@ -138,11 +216,28 @@ class Candidate:
     rise_range_angstrom: tuple[float, float]
     twist_range_deg: tuple[float, float]
     rise_assumed: bool = False
+    dihedral: bool = False
+    seam: bool = False
+    starts: tuple[Starts, ...] = ()
+    protofilaments: Protofilaments | None = None
+
+    @property
+    def subunits_per_turn(self) -> float | None:
+        """Along the helix that rise and twist describe. None for a straight stack."""
+        return 360 / abs(self.symmetry.twist_deg) if self.symmetry.twist_deg else None
+
+    @property
+    def pitch_angstrom(self) -> float | None:
+        """The length of one turn of that helix."""
+        return self.subunits_per_turn and self.subunits_per_turn * self.symmetry.rise_angstrom
 
 
 @dataclass(frozen=True)
 class Kind:
-    """One kind of filament in a mixture. `share` is of the segments; `symmetry` is None if unsolved."""
+    """One kind of filament in a mixture. `share` is of the segments; `symmetry` is None if unsolved.
+
+    An amyloid has a crossover, and a microtubule a number of protofilaments.
+    """
 
     share: float
     filaments: int
@@ -150,6 +245,8 @@ class Kind:
     verdict: str
     symmetry: Symmetry | None
     solved: bool
+    crossover_angstrom: float | None = None
+    protofilaments: int | None = None
 
 
 @dataclass
@@ -168,6 +265,10 @@ class Result:
         notes: sentences on what was assumed, mended or noticed.
         measurements: numbers by name, with the unit in the name; `docs/files.md` lists them.
         options: the input's name and what the user asked for.
+        judgement: the cause of the search's own verdict, whichever candidate is chosen.
+        hand: right or left; that of the twist, the poses and the map.
+        hand_measured: the images decided it.
+        settings: the value, unit and reason of each setting, by engine.
     """
 
     verdict: str
@@ -179,8 +280,12 @@ class Result:
     kinds: list[Kind] = field(default_factory=list)
     dropped: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    measurements: dict[str, float] = field(default_factory=dict)
+    measurements: Measurements = field(default_factory=lambda: Measurements())
     options: dict[str, Any] = field(default_factory=dict)
+    judgement: Judgement | None = None
+    hand: str = RIGHT
+    hand_measured: bool = False
+    settings: dict[str, Any] = field(default_factory=dict)
 
     @property
     def symmetry(self) -> Symmetry | None:

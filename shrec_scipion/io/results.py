@@ -2,38 +2,57 @@
 
 from __future__ import annotations
 
+import io
 import json
+import logging
 import zipfile
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, Mapping
 
 import numpy as np
 
 from shrec_scipion import __version__
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.types import Candidate, Kind, Result, Symmetry
+from shrec_scipion.core.types import RIGHT, Candidate, Kind, Protofilaments, Result, Starts, Symmetry
+from shrec_scipion.core.verdict.cause import Cause, Judgement
+
+log = logging.getLogger(__name__)
 
 FORMAT = 1
 
 RESULT = "result.json"
 PARTICLES = "particles.star"
 DROPPED = "dropped.star"
+CS_PARTICLES, CS_GROUP, CS_DROPPED = "particles.cs", "particles.csg", "dropped.cs"
+# The folder of the stacks that we extract. Its name is none that a RELION project has.
+SEGMENTS = "shrec_segments"
 MAP = "map.mrc"
 HALF_MAPS = ("half1.mrc", "half2.mrc")
 PLOTS = "plots.npz"
 REPORT = "report.html"
+MODEL = "model.npz"
+LOG = "shrec.log"
+SHARPENED, MASK = "sharpened.mrc", "mask.mrc"
+# With `--kind all`, each kind but the first has a folder of this name and its number.
+KIND = "kind"
 
 
 def write_result(folder: Path, result: Result) -> None:
     """Write `result.json` into `folder`."""
     content = {"format": FORMAT, "version": __version__, **asdict(result)}
+    for entry, candidate in zip(content["candidates"], result.candidates):
+        entry.update(pitch_angstrom=candidate.pitch_angstrom, subunits_per_turn=candidate.subunits_per_turn)
+    if result.judgement:
+        content["judgement"]["cause"] = result.judgement.cause.label
     for entry in content["candidates"] + content["kinds"]:
         symmetry = entry.pop("symmetry")
         if symmetry:
             entry.update(rise=symmetry["rise_angstrom"], twist=symmetry["twist_deg"], cn=symmetry["cn"])
+    log.debug("Result: %s", {name: value for name, value in content.items() if name != "settings"})
     text = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False, default=_plain)
-    (folder / RESULT).write_text(text + "\n", encoding="utf-8")
+    # The bytes of a file name that the locale cannot read become escapes, which JSON reads back.
+    (folder / RESULT).write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
 
 
 def read_result(folder: Path) -> Result:
@@ -44,33 +63,39 @@ def read_result(folder: Path) -> Result:
         _check_format(path, content.pop("format"))
         del content["version"]
         content["candidates"] = [_candidate(entry) for entry in content["candidates"]]
-        content["kinds"] = [Kind(symmetry=_pop_symmetry(entry), **entry) for entry in content["kinds"]]
-        return Result(**content)
+        content["kinds"] = [
+            Kind(symmetry=_pop_symmetry(entry), **_known(Kind, entry)) for entry in content["kinds"]
+        ]
+        content["judgement"] = content.get("judgement") and _judgement(content["judgement"])
+        content.setdefault("hand", content["options"].get("hand", RIGHT))
+        return Result(**_known(Result, content))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Is this the folder of a finished run?") from error
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is damaged, or was not written by shrec: {error!r}") from error
 
 
-def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+def write_arrays(path: Path, arrays: Mapping[str, Any], version: int = FORMAT) -> None:
     """Write an .npz archive that carries the format's version."""
-    with open(path, "wb") as file:
-        np.savez(file, format=FORMAT, **arrays)
+    # NumPy leaves the archive open if the disk fills, and Python then prints a traceback as it exits.
+    archive = io.BytesIO()
+    np.savez(archive, format=version, **arrays)
+    Path(path).write_bytes(archive.getbuffer())
 
 
-def read_arrays(path: Path) -> dict[str, np.ndarray]:
+def read_arrays(path: Path, newest: int = FORMAT) -> dict[str, np.ndarray]:
     """What `write_arrays` wrote. Pickled objects are refused, so no file can run code."""
     try:
         with np.load(path, allow_pickle=False) as archive:
-            _check_format(path, archive["format"].item())
+            _check_format(path, archive["format"].item(), newest)
             return {name: archive[name] for name in archive.files if name != "format"}
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is missing or damaged: {error}") from error
 
 
-def _check_format(path: Path, found: int) -> None:
-    if found > FORMAT:
-        raise InputError(f"{path} has format {found}, and this shrec reads up to {FORMAT}. Upgrade shrec.")
+def _check_format(path: Path, found: int, newest: int = FORMAT) -> None:
+    if found > newest:
+        raise InputError(f"{path} has format {found}, and this shrec reads up to {newest}. Upgrade shrec.")
 
 
 def _pop_symmetry(entry: dict[str, Any]) -> Symmetry | None:
@@ -81,7 +106,20 @@ def _candidate(entry: dict[str, Any]) -> Candidate:
     symmetry = Symmetry(entry.pop("rise"), entry.pop("twist"), entry.pop("cn"))
     for name in ("rise_range_angstrom", "twist_range_deg"):
         entry[name] = tuple(entry[name])
-    return Candidate(symmetry, **entry)
+    entry["starts"] = tuple(Starts(**each) for each in entry.get("starts", ()))
+    entry["protofilaments"] = entry.get("protofilaments") and Protofilaments(**entry["protofilaments"])
+    return Candidate(symmetry, **_known(Candidate, entry))
+
+
+def _judgement(entry: dict[str, Any]) -> Judgement | None:
+    cause = next((cause for cause in Cause if cause.label == entry["cause"]), None)
+    figures = {name: tuple(value) if isinstance(value, list) else value for name, value in entry.items()}
+    return cause and Judgement(**_known(Judgement, {**figures, "cause": cause}))
+
+
+def _known(kind: type, entry: dict[str, Any]) -> dict[str, Any]:
+    """Later releases add keys without a new format, and some keys only repeat others in another form."""
+    return {each.name: entry[each.name] for each in fields(kind) if each.name in entry}
 
 
 def _plain(value: Any) -> Any:

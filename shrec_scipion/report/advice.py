@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
 from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.filaments.ctf import PHASE_FLIPPED
 from shrec_scipion.core.types import AMBIGUOUS, NONE, Result
 from shrec_scipion.io import results
-from shrec_scipion.relion.commands import Alignment, refine_command
+from shrec_scipion.relion.commands import (
+    SUBUNIT_ANGSTROM,
+    Alignment,
+    point_group,
+    refine_command,
+    symmetry_words,
+)
 from shrec_scipion.relion.helix import Helix
-
-# Refine3D needs one rank to lead and one for each half set.
-REFINE_LAUNCHER = ("mpirun", "-n", "3", "relion_refine_mpi")
-LINE_LENGTH = 72
+from shrec_scipion.relion.recorded import DARK, recorded_contrast, recorded_ctf_state
+from shrec_scipion.relion.shell import SCRIPT, refine_lines
+from shrec_scipion.relion.shell import shell_lines as _lines
 
 
 @dataclass(frozen=True)
@@ -87,22 +92,67 @@ def _after_search(result: Result, out: str) -> list[Step]:
             ),
         )
     )
-    return [*steps, *_relion_step(result, out), Step("Check the hand in the refined map.")]
+    steps += _relion_step(result, out) + _cryosparc_step(result, out)
+    return [*steps, Step("Check the hand in the refined map.")]
 
 
 def _relion_step(result: Result, out: str) -> list[Step]:
-    found, folder = result.measurements, _beside(out, "Refine3D")
+    found = result.measurements
     if not result.candidates or not {"box_px", "pixel_angstrom", "diameter_angstrom"} <= set(found):
         return []
     try:
         sizes = (found["pixel_angstrom"], found["diameter_angstrom"], found.get("spacing_angstrom", 0.0))
-        files = (f"{out}/{results.PARTICLES}", f"{out}/{results.MAP}", f"{folder}/run")
-        helix = Helix(round(found["box_px"]), *sizes)
-        words = refine_command(helix, result.candidates[result.chosen], Alignment(), *files)
+        files = (f"{out}/{results.PARTICLES}", f"{out}/{results.MAP}", f"{_beside(out, 'Refine3D')}/run")
+        helix, alignment = (
+            Helix(round(found["box_px"]), *sizes),
+            Alignment(ctf_state=recorded_ctf_state(result)),
+        )
+        command = refine_command(helix, result.candidates[result.chosen], alignment, *files)
     except InputError as error:
         return [Step(str(error))]
-    command = _lines(["mkdir", "-p", folder], [*REFINE_LAUNCHER, *words[1:]])
-    return [Step("Or run RELION yourself, from the project's folder.", command)]
+    if found.get("relion_ready"):
+        return [Step("Or run RELION yourself, from the folder where shrec ran.", refine_lines(command))]
+    project = _beside(out, "relion")
+    text = (
+        "Or run RELION yourself. The first line writes the segments and the map as RELION needs them, with "
+        "a script that runs relion_refine_mpi."
+    )
+    return [
+        Step(text, _lines(["shrec", "export", "--from", out, "-o", project], ["sh", f"{project}/{SCRIPT}"]))
+    ]
+
+
+def _cryosparc_step(result: Result, out: str) -> list[Step]:
+    if not result.candidates:
+        return []
+    candidate, found = result.candidates[result.chosen], result.measurements
+    symmetry = candidate.symmetry
+    lowpass = min(max(Alignment().lowpass_angstrom, found.get("resolution_angstrom", 0)), SUBUNIT_ANGSTROM)
+    # Each segment stands for the filament up to the next, as far as its own box shows that.
+    own_angstrom = min(
+        found.get("spacing_angstrom", 0), found.get("box_px", 0) * found.get("pixel_angstrom", 0) / 2
+    )
+    fields = {
+        "Helical twist estimate (degrees)": f"{symmetry.twist_deg:.3f}",
+        "Helical rise estimate (A)": f"{symmetry.rise_angstrom:.4f}",
+        "Point group symmetry": point_group(candidate),
+        "Maximum symmetry order to apply": max(1, round(own_angstrom / symmetry.rise_angstrom)),
+        "Initial lowpass resolution (A)": f"{lowpass:.0f}",
+    }
+    if found.get("cryosparc"):
+        particles = f"{out}/{results.CS_GROUP} with Import Result Group"
+    else:
+        sign = "dark on light" if recorded_contrast(result) == DARK else "light on dark"
+        particles = f"{out}/{results.PARTICLES} with Import Particle Stack (the data are {sign})"
+    if recorded_ctf_state(result) == PHASE_FLIPPED:
+        particles = "these segments, extracted again without phase flipping"
+    text = (
+        f"Or refine in cryoSPARC. Import {particles}, and {out}/{results.MAP} with Import 3D Volumes. Give "
+        "both to Helical Refinement, with "
+        + "; ".join(f"{name}: {value}" for name, value in fields.items())
+        + "."
+    )
+    return [Step(text)]
 
 
 def _after_symmetry(result: Result) -> list[Step]:
@@ -112,37 +162,11 @@ def _after_symmetry(result: Result) -> list[Step]:
         return [Step("Check that the pictures show a helix, and that the pixel size is right."), segments]
     if not result.candidates:
         return [segments]
-    entry = result.candidates[result.chosen]
-    flags = {
-        "sym": f"C{entry.symmetry.cn}",
-        "helical_rise_initial": f"{entry.symmetry.rise_angstrom:.4f}",
-        "helical_rise_min": f"{entry.rise_range_angstrom[0]:.4f}",
-        "helical_rise_max": f"{entry.rise_range_angstrom[1]:.4f}",
-        "helical_twist_initial": f"{entry.symmetry.twist_deg:.3f}",
-        "helical_twist_min": f"{entry.twist_range_deg[0]:.3f}",
-        "helical_twist_max": f"{entry.twist_range_deg[1]:.3f}",
-    }
-    words = ["--helix", "--helical_symmetry_search"]
-    words += [word for name, value in flags.items() for word in (f"--{name}", value)]
+    words = symmetry_words(result.candidates[result.chosen])
     steps = [Step("Give RELION's helical refinement the first candidate and its ranges.", _lines(words))]
     if result.verdict == AMBIGUOUS:
         steps.append(Step("Try the rivals too. Only the right one will show secondary structure."))
     return [segments, *steps] if result.method == "averages" else steps
-
-
-def _lines(*commands: list[str]) -> str:
-    return "\n".join(_wrapped(words) for words in commands)
-
-
-def _wrapped(words: list[str]) -> str:
-    """The quoted words, continued on a new line before a flag when a line has grown long."""
-    lines = [shlex.quote(words[0])]
-    for word in words[1:]:
-        if word.startswith("--") and len(lines[-1]) > LINE_LENGTH:
-            lines.append(f"    {shlex.quote(word)}")
-        else:
-            lines[-1] += f" {shlex.quote(word)}"
-    return " \\\n".join(lines)
 
 
 def _path_word(path: object) -> str:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from shrec_scipion.core.symmetry.net import first_maximum, layer_lines
 from shrec_scipion.core.types import Symmetry
 from shrec_scipion.report.maps import draw_net_on
 from shrec_scipion.report.source import Source

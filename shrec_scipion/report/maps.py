@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from shrec_scipion.core.engines.map.rings import map_pictures
 from shrec_scipion.core.geometry import wrap
-from shrec_scipion.core.symmetry.net import net_points
-from shrec_scipion.core.symmetry.rings import map_pictures
 from shrec_scipion.io.maps import read_map
 from shrec_scipion.report.source import Source
 from shrec_scipion.report.style import (

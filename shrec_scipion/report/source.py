@@ -6,8 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from shrec_scipion.core.engines.map.rings import map_pictures
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.symmetry.rings import map_pictures
 from shrec_scipion.core.types import Result, Symmetry
 from shrec_scipion.io import results
 from shrec_scipion.io.maps import read_map

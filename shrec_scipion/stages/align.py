@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import logging
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Iterable
 
 import numpy as np
 
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.filaments import axis
-from shrec_scipion.core.filaments.ctf import Ctf
-from shrec_scipion.core.filaments.curves import Path, path_near
-from shrec_scipion.core.filaments.radial import RadialDensity, radial_density
+from shrec_scipion.core.filaments.ctf import PHASE_FLIPPED, RAW, Ctf
+from shrec_scipion.core.filaments.curves import Path, Stiffness, path_near
+from shrec_scipion.core.filaments.neighbours import radius_beside_neighbours
 from shrec_scipion.core.filaments.tiles import (
     TILE_REACH,
+    TILE_SPACING,
     WORKING_PIXEL_ANGSTROM,
     TileSpectra,
     axis_direction,
@@ -21,11 +23,14 @@ from shrec_scipion.core.filaments.tiles import (
     working_box,
 )
 from shrec_scipion.core.geometry import axis_frame, psi_of_direction
+from shrec_scipion.core.measurements import Measurements, Plots
 from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Segments, Strip
 
 if TYPE_CHECKING:
     from shrec_scipion.stages.load import Particles
+
+log = logging.getLogger(__name__)
 
 # The mean profile is taken from about this much filament, and from no more than this many.
 SAMPLE_ANGSTROM, SAMPLE_FILAMENTS = 60_000.0, 200
@@ -33,6 +38,10 @@ SAMPLE_ANGSTROM, SAMPLE_FILAMENTS = 60_000.0, 200
 MARGIN_ANGSTROM, MARGIN_SHARE = 40.0, 0.16
 # A stated diameter is questioned when the measured one differs by this factor.
 DIAMETER_DOUBT = 1.3
+# A profile that is wider than the layer lines by this factor has taken in the neighbours' near walls.
+NEIGHBOUR_EXCESS = 1.35
+# The log likelihood by which the images must contradict what is said of their phase flipping.
+FLIPPING_LEAD = 15.0
 
 
 @dataclass(frozen=True)
@@ -59,9 +68,9 @@ class Straightener:
     """Learns the mean profile from a sample of filaments, then makes the strip of any on demand.
 
     Attributes:
-        diameter_angstrom: the stated one, or else the measured one.
-        profile: (height,) the CTF-corrected mean profile.
+        diameter_angstrom, contrast, phase_flipped: as stated, or else as measured.
         order: all filament numbers, long ones first, and mixed so that any first few are a fair sample.
+        notes: sentences on what was measured or questioned.
     """
 
     def __init__(
@@ -70,9 +79,12 @@ class Straightener:
         workers: Workers,
         diameter_angstrom: float | None = None,
         finest_pixel_angstrom: float = WORKING_PIXEL_ANGSTROM,
+        contrast: int | None = None,
+        phase_flipped: bool | None = None,
     ) -> None:
-        self._particles, self._workers = particles, workers
-        segments = particles.segments
+        """`contrast` is 1 for bright protein and -1 for dark. What is None is measured."""
+        self.images, self.segments, self._workers = particles.images, particles.segments, workers
+        segments = self.segments
         check_diameter(segments, diameter_angstrom, "The input")
         self._span = segments.box_px * segments.pixel_angstrom
         self._box = working_box(segments.box_px, segments.pixel_angstrom, finest_pixel_angstrom)
@@ -88,7 +100,22 @@ class Straightener:
         short = self.lengths_angstrom[mixed] < np.median(self.lengths_angstrom) / 2
         self.order = mixed[np.argsort(short, kind="stable")]
         self.notes: list[str] = []
-        self._learn_profile(diameter_angstrom)
+        self.flipping_lead = -np.inf
+        self._learn_flipping(phase_flipped)
+        self._learn_profile(diameter_angstrom, contrast, particles.stated_contrast or 1)
+
+    @property
+    def phase_flipped(self) -> bool:
+        """Whether all the images, as stored, are phase-flipped."""
+        return bool(np.all(self.segments.ctf.state == PHASE_FLIPPED))
+
+    @property
+    def measurements(self) -> Measurements:
+        return Measurements(
+            diameter_angstrom=self.diameter_angstrom,
+            contrast=self.contrast,
+            phase_flipped=int(self.phase_flipped),
+        )
 
     def first(self, length_angstrom: float) -> np.ndarray:
         """The first filaments of `order`, enough to add up to this length."""
@@ -105,6 +132,9 @@ class Straightener:
         self._kept.update(zip(new, self._workers.map(self.strip, new, "Straightening filaments")))
         return [strip for strip in (self._kept[filament] for filament in filaments) if strip is not None]
 
+    def forget_strips(self) -> None:
+        self._kept.clear()
+
     def strip(self, filament: int) -> Strip | None:
         """One filament's strip, from its segments that are not blank."""
         if filament in self._sampled:
@@ -115,12 +145,17 @@ class Straightener:
                 return None
             rough, spectra = self._rough(members)
         columns = np.arange(len(rough.path.points)) * self.pixel_angstrom
-        path = rough.path.shifted(axis.follow(rough.blocks, self._templates, columns))
-        image, covered = spectra.tiles(self._box).stitch(path, self._height_px)
-        along, across, tangents = path.locate(self._particles.segments.position_angstrom[rough.segments])
+        blocks, points = rough.blocks, axis.best_match(rough.blocks, self._templates)
+        offsets = self._stiffness.smooth(points, columns) - rough.path.sideways_angstrom
+        path = rough.path.shifted(offsets)
+        centred = blocks.centred(np.interp(blocks.along_angstrom, columns, offsets)).real
+        image, covered = spectra.tiles(self._box).stitch(
+            path, self._height_px, self._magnification(rough.tiled)
+        )
+        along, across, tangents = path.locate(self.segments.positions_of(rough.segments))
         order = np.argsort(along, kind="stable")
         return Strip(
-            image * np.float32(self._contrast),
+            image * np.float32(self.contrast),
             covered,
             self.pixel_angstrom,
             rough.ctf,
@@ -129,6 +164,10 @@ class Straightener:
             along[order],
             across[order],
             psi_of_direction(tangents[order]),
+            path.sideways_angstrom,
+            np.array([blocks.frequencies, self.contrast * np.average(centred, 0, blocks.fill)]),
+            path.points,
+            self.segments.ctf[rough.segments[order]].defocus_angstrom - rough.ctf.defocus_angstrom,
         )
 
     def members(self, filament: int) -> np.ndarray:
@@ -136,19 +175,22 @@ class Straightener:
         return self._members[self._starts[filament] : self._starts[filament + 1]]
 
     def _lengths(self) -> np.ndarray:
-        positions = self._particles.segments.position_angstrom[self._members]
+        positions = self.segments.position_angstrom[self._members]
         low, high = (extreme.reduceat(positions, self._starts[:-1]) for extreme in (np.minimum, np.maximum))
         reach = 2 * TILE_REACH * self._span
         return np.minimum(np.hypot(*(high - low).T) + reach, self.sizes * reach)
 
     def _readable(self, filament: int) -> np.ndarray:
         members = self.members(filament)
-        return members[self._particles.images.are_sound(members)]
+        return members[self.images.are_sound(members)]
+
+    def _magnification(self, members: np.ndarray) -> np.ndarray:
+        return self.segments.optics_of(members[0]).magnification
 
     def _course(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points near the axis, and its rough direction."""
-        segments = self._particles.segments
-        positions, psi = segments.position_angstrom[members], segments.psi_deg[members]
+        segments = self.segments
+        positions, psi = self.segments.positions_of(members), segments.psi_deg[members]
         centred = positions - positions.mean(axis=0)
         direction = np.linalg.eigh(centred.T @ centred)[1][:, -1]
         if np.ptp(centred @ direction) > TILE_REACH * self._span / 2:
@@ -157,7 +199,7 @@ class Straightener:
             doubled = np.exp(2j * np.radians(psi[np.isfinite(psi)])).mean()
             direction = axis_frame(np.degrees(np.angle(doubled)) / 2)[0]
         else:
-            direction = axis_direction(self._particles.images.read(members[:1])[0], segments.pixel_angstrom)
+            direction = axis_direction(self.images.read(members[:1])[0], segments.pixel_angstrom)
         # An earlier alignment helps across the axis only: along it, it has moved segments onto class views.
         normal = direction[::-1] * (-1, 1)
         across = np.mean((centred - segments.origin_angstrom[members]) @ normal)
@@ -165,25 +207,27 @@ class Straightener:
         return positions.mean(axis=0) + np.outer(centred @ direction, direction) + across * normal, direction
 
     def _spectra(self, chosen: np.ndarray) -> TileSpectra:
-        segments, images = self._particles.segments, self._particles.images.read(chosen)
-        centres = segments.position_angstrom[chosen]
-        return TileSpectra.from_images(
-            images, segments.pixel_angstrom, self._box, segments.ctf[chosen], centres
-        )
+        return TileSpectra.of(self.images.read(chosen), self.segments, chosen, self._box)
 
     def _rough(self, members: np.ndarray) -> tuple[_Rough, TileSpectra]:
-        segments = self._particles.segments
+        segments = self.segments
         points, direction = self._course(members)
         path = path_near(points, direction, TILE_REACH * self._span, self.pixel_angstrom)
-        chosen = members[choose_tiles(path.locate(segments.position_angstrom[members])[0], self._span)]
+        chosen = members[
+            choose_tiles(path.locate(self.segments.positions_of(members))[0], TILE_SPACING * self._span)
+        ]
         spectra = self._spectra(chosen)
         ctf = segments.ctf[int(chosen[len(chosen) // 2])].aligned(psi_of_direction(direction))
         box = self._rough_box
         coarse = Path.through(path.points, self._span / box)
-        blocks = axis.Blocks.of(*spectra.tiles(box).stitch(coarse, box), coarse.step_angstrom, ctf)
+        blocks = axis.Blocks.of(
+            *spectra.tiles(box).stitch(coarse, box, self._magnification(chosen)), coarse, ctf
+        )
         return _Rough(members, chosen, path, ctf, blocks), spectra
 
-    def _learn_profile(self, stated_diameter: float | None) -> None:
+    def _sample(self) -> list[axis.Blocks]:
+        """Measure the profiles of the first filaments, and find the one that they share."""
+
         def rough_of(filament: int) -> _Rough | None:
             members = self._readable(filament)
             return self._rough(members)[0] if len(members) else None
@@ -194,34 +238,76 @@ class Straightener:
         sample = [rough.blocks for rough in self._sampled.values()]
         if not sample:
             raise InputError("The images are blank: there is no filament to measure.")
-        self._templates, frequencies = axis.find_templates(sample, self._workers), sample[0].frequencies
-        common, *others = self._templates
+        self._templates = [axis.common_template(sample)]
+        return sample
 
-        def density(template: axis.Template, sign: int) -> RadialDensity:
-            weight = 2 * template.weight / template.variance
-            return radial_density(sign * template.equator, weight, frequencies, 0.48 * self._span)
+    def _set_flipped(self, flipped: bool) -> None:
+        state = self.segments.ctf.state
+        state = np.where(np.isin(state, (RAW, PHASE_FLIPPED)), PHASE_FLIPPED if flipped else RAW, state)
+        self.segments = replace(self.segments, ctf=replace(self.segments.ctf, state=state))
 
-        self._contrast = 1
-        if axis.shows_a_filament(sample):
-            self._contrast = min((1, -1), key=lambda sign: density(common, sign).implausibility)
-            measured = 2 * density(common, self._contrast).radius_angstrom
-        else:
-            measured = stated_diameter or self._span / 2
+    def _learn_flipping(self, stated: bool | None) -> None:
+        """RELION's extraction can flip phases and leave no mark in the table, so the images are asked."""
+        if stated is not None:
+            self._set_flipped(stated)
+        sample, states = self._sample(), np.unique(self.segments.ctf.state).tolist()
+        if states not in ([RAW], [PHASE_FLIPPED]):
+            return
+        lead = self.flipping_lead = axis.flipping_lead(sample, self._templates[0])
+        log.info("Log likelihood that the images' phase flipping is not as stated: %.0f", lead)
+        if lead < FLIPPING_LEAD:
+            return
+        seen = "are not phase-flipped" if self.phase_flipped else "are already phase-flipped"
+        if stated is not None:
+            self.notes.append(f"The images look as if they {seen}, against what was stated.")
+            return
+        self.notes.append(f"The images {seen}, though the table says otherwise. They were treated so.")
+        self._set_flipped(not self.phase_flipped)
+        self._sample()
+
+    def _learn_profile(
+        self, stated_diameter: float | None, stated_contrast: int | None, likelier: int
+    ) -> None:
+        sample = [rough.blocks for rough in self._sampled.values()]
+        offsets = [
+            axis.smooth_offsets(each, axis.best_match(each, self._templates), Stiffness()) for each in sample
+        ]
+        images = [each.centred_image(offset) for each, offset in zip(sample, offsets)]
+        touching = radius_beside_neighbours(images, sample[0].pixel_angstrom)
+        # Beside neighbours, profiles differ so much that other widths cannot be told from them.
+        if touching is None:
+            self._templates = axis.templates_by_width(sample, self._templates[0], self._workers)
+        profiles = [template.profile for template in self._templates]
+        is_seen = axis.shows_a_filament(sample)
+        self.contrast = stated_contrast or (profiles[0].contrast if is_seen else likelier)
+        radii = [profile.times(self.contrast).radius_angstrom for profile in profiles]
+        if not is_seen:
+            radii = [(stated_diameter or self._span / 2) / 2] * len(radii)
             self.notes.append("No filament stands out in the mean profile, so the diameter was not measured.")
-        if self._contrast < 0:
+        elif self.contrast != profiles[0].contrast:
+            seen = "bright" if self.contrast < 0 else "dark"
+            self.notes.append(
+                f"The filaments look {seen}, against what was stated. The map may be a negative."
+            )
+        elif self.contrast < 0:
             self.notes.append("The filaments are dark on a light ground. The map has protein positive.")
+        log.info("Radii %s Å from the profile; neighbours begin at %s Å", radii, touching)
+        if touching and radii[0] > NEIGHBOUR_EXCESS * touching:
+            radii = [touching]
+        measured = 2 * radii[0]
         self.diameter_angstrom = stated_diameter or measured
         if max(measured / self.diameter_angstrom, self.diameter_angstrom / measured) > DIAMETER_DOUBT:
             self.notes.append(
                 f"The mean profile is {measured:.0f} Å wide, not the stated {self.diameter_angstrom:g} Å."
             )
-        widths = [2 * density(other, self._contrast).radius_angstrom for other in others]
-        widest = max(self.diameter_angstrom, measured, *widths)
-        half_px = int(
-            np.ceil((widest / 2 + max(MARGIN_ANGSTROM, MARGIN_SHARE * widest)) / self.pixel_angstrom)
-        )
-        self._height_px = min(2 * half_px, self._box)
+        radii[0] = max(radii[0], self.diameter_angstrom / 2)
+        self._templates = [one for each, radius in zip(self._templates, radii) for one in each.widths(radius)]
+        axes = [axis.best_match(blocks, self._templates) for blocks in sample[: axis.STIFFNESS_FILAMENTS]]
+        self._stiffness = Stiffness.likeliest(axes)
+        log.info("Diameters %s Å, contrast %d, %s", 2 * np.array(radii), self.contrast, self._stiffness)
+        reach = max(radii) + max(MARGIN_ANGSTROM, 2 * MARGIN_SHARE * max(radii))
+        self._height_px = min(2 * int(np.ceil(reach / self.pixel_angstrom)), self._box)
+        profile = profiles[0].times(self.contrast)
         across = (np.arange(self._height_px) - self._height_px // 2) * self.pixel_angstrom
-        self.profile = np.cos(2 * np.pi * np.outer(across, frequencies)) @ common.equator
-        self.profile *= 2 * self._contrast / self._rough_box
-        self.plots = {"profile": self.profile, "profile_across_angstrom": across}
+        values = np.interp(np.abs(across), profile.across_angstrom, profile.values)
+        self.plots = Plots(profile=values / (np.ptp(values) or 1), profile_across_angstrom=across)

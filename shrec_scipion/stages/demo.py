@@ -9,6 +9,7 @@ from shrec_scipion.core.errors import InputError, ShrecError
 from shrec_scipion.core.simulate import Experiment, Scores, discrete_helix, simulate
 from shrec_scipion.core.types import Result, Symmetry
 from shrec_scipion.io import results
+from shrec_scipion.io.locate import PROJECT_MARK
 from shrec_scipion.stages.options import Options
 from shrec_scipion.stages.run import run
 from shrec_scipion.stages.simulate import Project, write_project
@@ -41,6 +42,7 @@ def demo(out: Path, threads: int | None = None, overwrite: bool = False) -> Demo
     simulation = simulate(discrete_helix(SYMMETRY, *RADII_ANGSTROM), EXPERIMENT)
     try:
         project = write_project(simulation, out / DATA, "classified")
+        (project.folder / PROJECT_MARK).touch()
     except OSError as error:
         raise ShrecError(
             f"{error.filename or out}: {error.strerror}. The demo's data were not written."

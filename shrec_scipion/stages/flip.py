@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.geometry import mirror_map, mirror_poses, mirror_symmetry
-from shrec_scipion.core.types import Candidate, Result
+from shrec_scipion.core.geometry import mirror_candidate, mirror_map, mirror_poses
+from shrec_scipion.core.types import Result
 from shrec_scipion.io import results
 from shrec_scipion.io.folder import output_folder
 from shrec_scipion.io.maps import write_map
@@ -29,7 +28,9 @@ def flip_hand(start: Start, out: Path, overwrite: bool = False) -> Result:
     candidate = None
     if start.symmetry:
         volume, pixel = volumes[results.MAP]
-        candidate = _mirrored(start.candidate(Helix(len(volume), pixel, start.need("diameter_angstrom"))))
+        candidate = mirror_candidate(
+            start.candidate(Helix(len(volume), pixel, start.need("diameter_angstrom")))
+        )
     with output_folder(out, overwrite, inputs=start.files()) as work:
         for name, (volume, pixel) in volumes.items():
             write_map(work.path / name, mirror_map(volume), pixel)
@@ -42,8 +43,3 @@ def flip_hand(start: Start, out: Path, overwrite: bool = False) -> Result:
         result = start.result("flip", "This is the mirror image, which fits the segments as well.", candidate)
         results.write_result(work.path, result)
     return result
-
-
-def _mirrored(candidate: Candidate) -> Candidate:
-    low, high = candidate.twist_range_deg
-    return replace(candidate, symmetry=mirror_symmetry(candidate.symmetry), twist_range_deg=(-high, -low))

@@ -1,8 +1,8 @@
-"""From a user's STAR file to `Segments` and images, and from poses back to that file's rows."""
+"""From a user's particle file to `Segments` and images, and from poses back to that file's rows."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +10,9 @@ import numpy as np
 from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.picks import find_filaments
 from shrec_scipion.core.types import Poses, Segments
-from shrec_scipion.io import columns, posed
+from shrec_scipion.io import columns, optics, posed
 from shrec_scipion.io.images import SAME_PIXEL_TOLERANCE, Images
+from shrec_scipion.io.labels import CONTRAST
 from shrec_scipion.io.limits import check_limits
 from shrec_scipion.io.particles import ParticleTable, read_particle_table
 
@@ -26,6 +27,9 @@ class Particles:
         dropped: the rows of `table` that are not among the segments, by reason.
         rows: (n,) each segment's row in `table`.
         track_angstrom: (n,) its distance from the start of its filament.
+        stated_contrast: 1 if the table says that protein is bright in `images`, -1 if dark, else 0. Some
+            programs fill this in wrongly, so clear evidence in the images counts for more.
+        extracted: the folder in which this run has extracted them, if it has.
     """
 
     segments: Segments
@@ -35,10 +39,12 @@ class Particles:
     table: ParticleTable
     rows: np.ndarray
     track_angstrom: np.ndarray
+    stated_contrast: int = 0
+    extracted: Path | None = None
 
 
 def load_particles(star: Path, workers: Workers | None = None, origin: Path | None = None) -> Particles:
-    """Read and check a particle STAR file. Only a few images are read, unless it has no exact coordinates."""
+    """Read and check a STAR or .cs file. Only a few images are read, unless it has no exact coordinates."""
     table = read_particle_table(star, origin)
     notes = list(table.notes)
     rows, dropped = columns.usable_rows(table)
@@ -47,6 +53,12 @@ def load_particles(star: Path, workers: Workers | None = None, origin: Path | No
     images = Images.on_common_grid(table.stacks, picks.stack, picks.number, table.pixel_angstrom[rows])
     check_limits(f"{star}, on the grid that its images have in common", "box", images.box_px)
     notes += _grid_notes(images, picks.side_angstrom)
+    signs = columns.read_contrast(table, rows)
+    if signs.min() < 0 < signs.max():
+        images = replace(images, negated=signs < 0)
+        notes.append(
+            f"{(signs < 0).sum():,} images are marked as opposite in contrast to the rest, and were inverted."
+        )
 
     filaments = find_filaments(picks, images.read, images.pixel_angstrom, images.box_px, workers or Workers())
     order = filaments.chains.order()
@@ -61,22 +73,39 @@ def load_particles(star: Path, workers: Workers | None = None, origin: Path | No
         class_number=picks.class_number[order],
     )
     track = filaments.chains.track_angstrom[order]
-    return Particles(
-        segments, images.take(order), notes + filaments.notes, dropped, table, rows[order], track
-    )
+    notes, contrast = notes + filaments.notes, int(signs.max() or signs.min())
+    return Particles(segments, images.take(order), notes, dropped, table, rows[order], track, contrast)
+
+
+def posed_table(
+    particles: Particles, poses: Poses, contrast: int = 1, is_phase_flipped: bool = False
+) -> ParticleTable:
+    """The posed segments' rows, in the segments' order, with every input column, for a helical refinement.
+
+    `contrast` is that of `particles.images`: 1 for bright protein, -1 for dark.
+    """
+    order = np.argsort(poses.segments, kind="stable")
+    poses = Poses(**{name: np.asarray(values)[order] for name, values in vars(poses).items()})
+    segments, table = particles.segments, particles.table.take(particles.rows[poses.segments])
+    rows, negated = table.rows, particles.images.negated
+    filament, track = segments.filament[poses.segments], particles.track_angstrom[poses.segments]
+    posed.set_poses(rows, poses, table.pixel_angstrom)
+    posed.set_filaments(rows, filament, track, table.pixel_angstrom)
+    rows["rlnRandomSubset"] = posed.half_sets(filament, track, segments.box_px * segments.pixel_angstrom)
+    if contrast < 0 or CONTRAST in rows:
+        rows[CONTRAST] = (
+            contrast if negated is None else np.where(negated[poses.segments], -contrast, contrast)
+        )
+    if is_phase_flipped:
+        optics.mark_phase_flipped(table)
+    optics.state_assumptions(table)
+    return table
 
 
 def write_particles(particles: Particles, poses: Poses, path: Path) -> None:
-    """Write the posed segments' rows, with every input column, for RELION's helical refinement."""
-    order = np.argsort(poses.segments, kind="stable")
-    poses = Poses(**{name: np.asarray(values)[order] for name, values in vars(poses).items()})
-    segments, rows = particles.segments, particles.rows[poses.segments]
-    table, pixel = particles.table.rows.take(rows), particles.table.pixel_angstrom[rows]
-    filament, track = segments.filament[poses.segments], particles.track_angstrom[poses.segments]
-    posed.set_poses(table, poses, pixel)
-    posed.set_filaments(table, filament, track, pixel)
-    table["rlnRandomSubset"] = posed.half_sets(filament, track, segments.box_px * segments.pixel_angstrom)
-    particles.table.write(path, table)
+    """Write the `posed_table` of images that are just as their table says."""
+    table = posed_table(particles, poses, particles.stated_contrast or 1)
+    table.write(path, table.rows)
 
 
 def write_dropped(particles: Particles, dropped: dict[str, np.ndarray], path: Path) -> dict[str, int]:

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Callable
 
 import numpy as np
 
-from shrec_scipion.core.types import Poses, Result
+from shrec_scipion.core.measurements import Plots
+from shrec_scipion.core.types import Poses, Result, Segments
+
+# Figures show no more segments than this.
+MOST_PLOTTED = 20_000
 
 
 @dataclass
@@ -18,11 +22,21 @@ class Outcome:
         poses: None when the verdict is `none`.
         plots: the arrays of `plots.npz`.
         dropped: indices into `Segments` of what the method left out, by reason.
-        maps: the map and its two halves, if the method makes any.
+        maps: what makes each, by file name. A fine map is large, so each is made only as it is written.
     """
 
     result: Result
     poses: Poses | None = None
-    plots: dict[str, Any] = field(default_factory=dict)
+    plots: Plots = field(default_factory=lambda: Plots())
     dropped: dict[str, np.ndarray] = field(default_factory=dict)
-    maps: tuple[np.ndarray, ...] = ()
+    maps: dict[str, Callable[[], np.ndarray]] = field(default_factory=dict)
+
+
+def embedding_colours(segments: Segments, shown: np.ndarray, along_angstrom: np.ndarray) -> Plots:
+    """What the points of these (m,) segments may be coloured by."""
+    return Plots(
+        embedding_filament=segments.filament[shown],
+        embedding_class=segments.class_number[shown],
+        embedding_defocus_angstrom=segments.ctf[shown].defocus_angstrom,
+        embedding_along_angstrom=along_angstrom,
+    )

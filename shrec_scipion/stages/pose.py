@@ -1,151 +1,184 @@
-"""Posing every segment against one candidate's model, and the map that follows."""
+"""Posing every segment against one candidate's model: the tracks, the half-sets' models and the depth."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any, Sequence
+import logging
+from dataclasses import dataclass, field, replace
+from typing import Sequence
 
 import numpy as np
 
-from shrec_scipion.core.circle import circle_of_segments
-from shrec_scipion.core.engines.lattice.kinds import likeliest_kind
-from shrec_scipion.core.engines.lattice.model import LatticeModel
+from shrec_scipion.core.engines.auto import SEARCH
+from shrec_scipion.core.engines.conclude import is_amyloid
+from shrec_scipion.core.engines.survey import Survey
+from shrec_scipion.core.helix.bessel import RingBasis
+from shrec_scipion.core.measurements import Measurements, Plots
 from shrec_scipion.core.parallel.workers import Workers
-from shrec_scipion.core.reconstruct import reconstruct
-from shrec_scipion.core.search import Model
-from shrec_scipion.core.tracks import join_poses, poses_of_track
-from shrec_scipion.core.types import NONE, Poses, Segments, Strip, Track
+from shrec_scipion.core.reconstruct import pictures, statistics
+from shrec_scipion.core.reconstruct.depth import DepthVote, depth_vote, with_stated_defocus
+from shrec_scipion.core.reconstruct.follow import Followed
+from shrec_scipion.core.reconstruct.halves import (
+    Halves,
+    Pair,
+    can_be_kept_apart,
+    follow_halves,
+    learnt_by_both,
+    with_all_lines,
+)
+from shrec_scipion.core.reconstruct.model import HelixModel
+from shrec_scipion.core.reconstruct.refine import mean_drift
+from shrec_scipion.core.reconstruct.sample import Sample, batches, count_within
+from shrec_scipion.core.reconstruct.track import split_strips
+from shrec_scipion.core.reconstruct.tracking import BATCH_ANGSTROM, track_strips
+from shrec_scipion.core.reconstruct.view import Noise, View
+from shrec_scipion.core.verdict.hand import Depth
+from shrec_scipion.io.models import Models
 from shrec_scipion.stages.align import Straightener
-from shrec_scipion.stages.outcome import Outcome
+from shrec_scipion.stages.restitch import Restitcher
 from shrec_scipion.stages.solution import Solution
+from shrec_scipion.stages.solve import mapped_sample
+from shrec_scipion.stages.tracked import Tracked
 
-# Lengths of filament: that makes the map, that the half-sets' models are fitted to, and of one task.
-MAP_ANGSTROM, REFIT_ANGSTROM, TASK_ANGSTROM = 200_000.0, 100_000.0, 25_000.0
-# With fewer filaments in a half, its own model would be too noisy to pose them.
-FEWEST_IN_HALF = 3
-PLOTTED_STRIPS = 100
+log = logging.getLogger(__name__)
 
-BLANK = "blank"
-OTHER_KIND = "another kind of filament"
-NO_HELIX = "ice, or a filament that does not show this helix"
-MISFIT = "a stretch that fits nothing, such as a crossing, an end or a break"
+# The figures are made from so much filament.
+PICTURED_ANGSTROM = 60_000.0
+# So many strips vote on the hand at first. Their number doubles until it is settled.
+FIRST_VOTERS = 12
 
 
-@dataclass(frozen=True)
-class _Posed:
-    """The poses of some strips' segments, and the segments left out, by reason."""
+@dataclass
+class Posing:
+    """All that posing finds, for a right-handed model.
 
-    poses: list[Poses]
-    dropped: list[tuple[str, np.ndarray]]
+    Attributes:
+        models: each half-set's, with every line that the strips hold.
+        mapped: how many of the tracked strips, from the first, they were fitted to.
+        depth: None if the images have no CTF.
+        magnification: (2, 2) what the strips show to be uneven, if anything.
+        drift_covariance: as in `Fit`, if the lattice was refined.
+    """
 
-
-class _Poser:
-    """Poses strips of the solved kind, each half-set against a model that has seen that half alone."""
-
-    def __init__(self, solution: Solution, workers: Workers) -> None:
-        self._solution, self._workers = solution, workers
-        self.model = solution.models[solution.result.chosen]
-        self._halves: list[Model] = [self.model, self.model]
-
-    def fit_halves(self, strips: Sequence[Strip]) -> bool:
-        """Returns whether there were enough filaments to do so."""
-        halves = [[strip for strip in strips if strip.filament % 2 == half] for half in (0, 1)]
-        if min(len(half) for half in halves) < FEWEST_IN_HALF:
-            return False
-        self._halves = [self.model.refitted(half, self._workers) for half in halves]
-        return True
-
-    def of_this_kind(self, strips: Sequence[Strip]) -> tuple[list[Strip], list[tuple[str, np.ndarray]]]:
-        """The strips that no other kind fits better, and the segments of the rest."""
-        best = self._solution.models[0]
-        if not (strips and self._solution.other_kinds and isinstance(best, LatticeModel)):
-            return list(strips), []
-        foreign = likeliest_kind([best, *self._solution.other_kinds], strips, self._workers) > 0
-        others = [(OTHER_KIND, strip.segments) for strip, other in zip(strips, foreign) if other]
-        return [strip for strip, other in zip(strips, foreign) if not other], others
-
-    def follow(self, strips: Sequence[Strip]) -> tuple[list[tuple[Strip, Track]], _Posed]:
-        """The strips that show the helix with their tracks, and the poses that these give."""
-        followed, posed = [], _Posed([], [])
-        for half, model in enumerate(self._halves):
-            own = [strip for strip in strips if strip.filament % 2 == half]
-            for strip, track in zip(own, model.tracks(own, self._workers) if own else []):
-                if track is None or not (track.fits & strip.covered).any():
-                    posed.dropped.append((NO_HELIX, strip.segments))
-                    continue
-                followed.append((strip, track))
-                posed.poses.append(poses_of_track(strip, track, self.model.symmetry))
-                posed.dropped.append((MISFIT, np.setdiff1d(strip.segments, posed.poses[-1].segments)))
-        return followed, posed
+    tracked: Tracked
+    models: Pair
+    mapped: int
+    depth: Depth | None = None
+    magnification: np.ndarray | None = None
+    drift_covariance: np.ndarray | None = None
+    measurements: Measurements = field(default_factory=lambda: Measurements())
+    plots: Plots = field(default_factory=lambda: Plots())
 
 
-def pose_all(segments: Segments, straightener: Straightener, solution: Solution, workers: Workers) -> Outcome:
-    """Poses for all segments, in one pass with bounded memory, and a map from the first of them."""
-    poser, result = _Poser(solution, workers), solution.result
-    first = straightener.first(MAP_ANGSTROM)
-    strips, foreign = poser.of_this_kind(straightener.kept_strips(first))
-    fitted = set(straightener.first(REFIT_ANGSTROM).tolist())
-    notes = []
-    if not poser.fit_halves([strip for strip in strips if strip.filament in fitted]):
-        notes.append("There are too few filaments to fit the half-sets apart, so the FSC is optimistic.")
-    followed, posed = poser.follow(strips)
+def pose_all(
+    straightener: Straightener, solution: Solution, hold_lattice: bool, workers: Workers
+) -> tuple[Posing, Halves] | None:
+    """Tracks for all filaments, with bounded memory, and half maps from the first. None if none shows the model."""
+    whole, chosen = mapped_sample(straightener, workers), solution.result.chosen
+    models, model = solution.models, solution.models.candidates[chosen]
 
-    def pose_later(filaments: np.ndarray) -> _Posed:
-        own, others = poser.of_this_kind(straightener.strips(filaments))
-        later = poser.follow(own)[1]
-        return _Posed(later.poses, later.dropped + others)
+    def tracked_in(
+        sample: Sample, known: Sequence[list[Followed]] = ()
+    ) -> tuple[Tracked, np.ndarray, list[Followed]]:
+        own = known[0] if known and not chosen else track_strips(sample, model)
+        others = known[1:] or [track_strips(sample, each) for each in models.other_kinds]
+        tracked, kept = Tracked.of(sample.strips, [own, *others])
+        return tracked, kept, [own[index] for index in kept]
 
-    rest = straightener.order[len(first) :]
-    task = (np.cumsum(straightener.lengths_angstrom[rest]) // TASK_ANGSTROM).astype(int)
-    tasks = np.split(rest, np.flatnonzero(np.diff(task)) + 1) if len(rest) else []
-    parts = [posed, _Posed([], foreign), *workers.map(pose_later, tasks, "Posing the other filaments")]
-    if not any(len(poses) for poses in posed.poses):
-        reason = f"No filament fits {poser.model.symmetry} well enough to be posed."
-        return Outcome(
-            replace(result, verdict=NONE, reason=reason, candidates=[], chosen=0), plots=solution.plots
-        )
-
-    poses = join_poses([poses for part in parts for poses in part.poses])
-    dropped = _by_reason([entry for part in parts for entry in part.dropped], poses, len(segments))
-    radius = result.measurements["diameter_angstrom"] / 2
-    mapped, tracks = [strip for strip, _ in followed], [track for _, track in followed]
-    grid = (segments.box_px, segments.pixel_angstrom)
-    maps = reconstruct(mapped, tracks, poser.model.symmetry, radius, *grid, workers)
-    measurements = {
-        **result.measurements,
-        "resolution_angstrom": maps.resolution_angstrom,
-        "segments_in_map": sum(len(poses) for poses in posed.poses),
-    }
-    plots = {**solution.plots, "fsc": maps.fsc, "fsc_per_angstrom": maps.fsc_per_angstrom}
-    plots.update(
-        _circle_plots(segments, mapped[:PLOTTED_STRIPS], tracks[:PLOTTED_STRIPS], poser.model, radius)
+    tracked, kept, followed = tracked_in(whole, solution.followed)
+    if not followed:
+        return None
+    sample, pair, covariance = whole.part(kept), [model, model], None
+    if can_be_kept_apart(sample.strips):
+        pair = Halves.fit(sample, with_all_lines(pair, model.basis), tracked.tracks).seen
+        followed = follow_halves(sample, pair, tracked.tracks)
+        covariance = None if hold_lattice else mean_drift(model, followed)[1]
+        pair, tracked.tracks = learnt_by_both(pair, followed, hold_lattice)
+    finest = RingBasis.of(model.basis.density, 2 * straightener.pixel_angstrom)
+    halves = Halves.fit(sample, with_all_lines(pair, finest), tracked.tracks)
+    posing = Posing(tracked, halves.models, len(kept), drift_covariance=covariance)
+    posing.magnification = statistics.anisotropy(sample.strips, followed)
+    _describe(posing, halves.merged[0].seen(halves.merged[1]), sample, followed, model)
+    posing.depth = _measure_depth(
+        restitcher(straightener, model, straightener.pixel_angstrom), halves, tracked, workers
     )
-    result = replace(result, notes=result.notes + notes, measurements=measurements)
-    return Outcome(result, poses, plots, dropped, (maps.full, maps.half1, maps.half2))
+
+    def later(filaments: np.ndarray) -> Tracked:
+        strips = split_strips(straightener.strips(filaments))
+        if not strips:
+            return Tracked()
+        part = Sample(strips, workers, whole.noise)
+        tracked, kept, _ = tracked_in(part)
+        tracks = [track.reindexed(model.lattice, pair[0].lattice) for track in tracked.tracks]
+        return replace(tracked, tracks=[each.track for each in follow_halves(part.part(kept), pair, tracks)])
+
+    rest = straightener.order[len(straightener.first(SEARCH.mapped_angstrom)) :]
+    tasks = [rest[run] for run in batches(straightener.lengths_angstrom[rest], BATCH_ANGSTROM)]
+    posing.tracked = sum(workers.map(later, tasks, "Posing the other filaments"), tracked)
+    return posing, halves
 
 
-def _by_reason(entries: list[tuple[str, np.ndarray]], poses: Poses, count: int) -> dict[str, np.ndarray]:
-    """Segments that are in no strip had no image to read."""
-    seen = np.zeros(count, bool)
-    seen[poses.segments] = True
-    dropped = {}
-    for reason in dict(entries):
-        dropped[reason] = np.concatenate([indices for why, indices in entries if why == reason])
-        seen[dropped[reason]] = True
-    return {**dropped, BLANK: np.flatnonzero(~seen)}
+def restitcher(straightener: Straightener, model: HelixModel, pixel_angstrom: float) -> Restitcher:
+    support = model.basis.density.support_angstrom
+    return Restitcher(
+        straightener.images, straightener.segments, straightener.contrast, support, pixel_angstrom
+    )
 
 
-def _circle_plots(
-    segments: Segments, strips: list[Strip], tracks: list[Track], model: Model, radius_angstrom: float
-) -> dict[str, Any]:
-    points, phases = circle_of_segments(strips, tracks, model.symmetry, radius_angstrom)
-    shown = np.concatenate([strip.segments for strip in strips])
-    ctf = segments.ctf[shown]
-    return {
-        "embedding": np.column_stack([points.real, points.imag]),
-        "embedding_angle_deg": phases,
-        "embedding_filament": segments.filament[shown],
-        "embedding_class": segments.class_number[shown],
-        "embedding_defocus_angstrom": (ctf.defocus_u_angstrom + ctf.defocus_v_angstrom) / 2,
-        "embedding_along_angstrom": np.concatenate([strip.along_angstrom for strip in strips]),
-    }
+def scaled_models(models: Models, straightener: Straightener, workers: Workers) -> Models:
+    """The models with an equator and on the strips' scale, which those of format 1 lack."""
+    if models.is_scaled:
+        return models
+    strips = straightener.kept_strips(straightener.first(2 * BATCH_ANGSTROM))
+
+    def scaled(model: HelixModel) -> HelixModel:
+        return Survey(strips, model.basis.radius_angstrom, workers).scaled(model)
+
+    return Models(
+        models.pixel_angstrom, list(map(scaled, models.candidates)), list(map(scaled, models.other_kinds))
+    )
+
+
+def _describe(
+    posing: Posing, merged: HelixModel, sample: Sample, followed: Sequence[Followed], searched: HelixModel
+) -> None:
+    """Record how the filaments vary, and the pictures that set them beside the model."""
+    for describe in (statistics.spreads, statistics.crossovers)[: 1 + is_amyloid(searched)]:
+        measurements, plots = describe(merged, followed)
+        posing.measurements.update(measurements)
+        posing.plots.update(plots)
+    posing.measurements["halves_apart"] = int(can_be_kept_apart(sample.strips))
+    count = count_within(sample.strips, PICTURED_ANGSTROM)
+    tracks = posing.tracked.tracks[:count]
+    views = sample.part(range(count)).views(merged.basis.resolution_angstrom, tracks)
+    posing.plots.update(pictures.averages(merged, views, tracks))
+    points, phases = pictures.circle(merged, views, tracks)
+    posing.plots.update(
+        Plots(embedding=np.column_stack([points.real, points.imag]), embedding_angle_deg=phases)
+    )
+
+
+def _measure_depth(stitcher: Restitcher, halves: Halves, tracked: Tracked, workers: Workers) -> Depth | None:
+    """The filaments' votes on the hand, until more would change nothing."""
+    if not stitcher.has_ctf:
+        return None
+    model = halves.merged[0].seen(halves.merged[1])
+    noise = Noise.of(first := workers.map(stitcher.strip, tracked.layouts[:4]))
+
+    def vote(index: int) -> DepthVote:
+        strip = first[index] if index < len(first) else stitcher.strip(tracked.layouts[index])
+        track = with_stated_defocus(strip, tracked.tracks[index])
+        return depth_vote(View(strip, noise, model.basis.resolution_angstrom, track, depth=1), model, track)
+
+    votes: list[DepthVote] = []
+    while True:
+        voters = range(len(votes), min(max(FIRST_VOTERS, 2 * len(votes)), len(tracked.tracks)))
+        votes += workers.map(vote, voters, "Measuring the depth")
+        depth = Depth.of(votes)
+        log.info(
+            "The depth term is %.2f ± %.2f of a right-handed helix's, in %d strips",
+            depth.size,
+            depth.error,
+            len(votes),
+        )
+        if depth.is_settled or len(votes) == len(tracked.tracks) or depth.is_hopeless(len(tracked.tracks)):
+            return depth

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +11,24 @@ from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Result
 from shrec_scipion.io import results
 from shrec_scipion.io.maps import write_map
-from shrec_scipion.stages.load import Particles, write_dropped, write_particles
+from shrec_scipion.stages.hand_over import hand_over
+from shrec_scipion.stages.load import Particles, write_dropped
 from shrec_scipion.stages.outcome import Outcome
 
 
 def publish(folder: Path, particles: Particles, outcome: Outcome, workers: Workers) -> Result:
     """Write everything, and return the result as written: with the input's notes, counts and drops."""
+
+    def write(name: str) -> None:
+        write_map(folder / name, outcome.maps[name](), particles.segments.pixel_angstrom)
+
+    result = workers.from_leader(lambda: _write_tables(folder, particles, outcome))
+    workers.each_once(write, list(outcome.maps))
+    # write_report(folder, workers)
+    return result
+
+
+def _write_tables(folder: Path, particles: Particles, outcome: Outcome) -> Result:
     segments = particles.segments
     steps = np.diff(particles.track_angstrom)[np.diff(segments.filament) == 0]
     measurements = {
@@ -32,16 +43,7 @@ def publish(folder: Path, particles: Particles, outcome: Outcome, workers: Worke
     dropped = write_dropped(particles, outcome.dropped, folder / results.DROPPED)
     notes = list(dict.fromkeys(particles.notes + outcome.result.notes))
     result = replace(outcome.result, measurements=measurements, dropped=dropped, notes=notes)
-    writers = [
-        partial(write_map, folder / name, volume, segments.pixel_angstrom)
-        for name, volume in zip((results.MAP, *results.HALF_MAPS), outcome.maps)
-    ]
-    if outcome.poses is not None:
-        writers.insert(0, partial(write_particles, particles, outcome.poses, folder / results.PARTICLES))
-    workers.on_threads(lambda write: write(), writers)
+    result = hand_over(folder, particles, outcome.poses, result)
     results.write_arrays(folder / results.PLOTS, outcome.plots)
     results.write_result(folder, result)
-    from shrec_scipion.report.page import write_report
-
-    write_report(folder, workers)
     return result

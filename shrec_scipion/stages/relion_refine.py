@@ -13,7 +13,8 @@ from shrec_scipion.core.types import AMBIGUOUS, Candidate, Result
 from shrec_scipion.io import results
 from shrec_scipion.relion import answers, commands
 from shrec_scipion.relion.programs import Resources, run_program
-from shrec_scipion.stages.relion_job import MODEL, PREFIX, REFERENCE, STAR, Job
+from shrec_scipion.stages.relion_input import REFERENCE, STAR
+from shrec_scipion.stages.relion_job import MODEL, PREFIX, Job
 from shrec_scipion.stages.relion_start import Start
 
 # A refined value this near the end of its range, as a share of the range, has been stopped by it.
@@ -34,7 +35,7 @@ def initial_model(
     One angle fixes a segment's place across one family of helices, and leaves its place along them open.
     The `free_iterations` that follow, like the paper's refinement without priors, find that too.
     """
-    job = Job(start.completed(), resources)
+    job = Job(start.completed(), resources, has_reference=False)
     if not job.is_posed:
         raise InputError(f"{job.start.particles} has no angles. Find them with `shrec run` first.")
     earlier = start.earlier()
@@ -70,7 +71,6 @@ def classify(
         job.helix, candidate, job.fitted(alignment), classes, iterations, STAR, REFERENCE, PREFIX
     )
     with job.folder(out, command, overwrite) as work:
-        job.stage_reference(work.checkpoints)
         found = job.run(command, work, f"_it{iterations:03d}")
         for number, one in enumerate(found, 1):
             shutil.copyfile(one.map, work.path / commands.class_map_name(number))
@@ -100,8 +100,7 @@ def refine(
     alignment = job.fitted(alignment)
     command = commands.refine_command(job.helix, candidate, alignment, STAR, REFERENCE, PREFIX)
     with job.folder(out, command, overwrite) as work:
-        job.stage_reference(work.checkpoints)
-        (found,) = job.run(command, work, "", keep_polarity=alignment.is_close)
+        (found,) = job.run(command, work, "", close_to=candidate if alignment.is_close else None)
         shutil.copyfile(found.map, work.path / results.MAP)
         for half, name in enumerate(results.HALF_MAPS, 1):
             shutil.copyfile(

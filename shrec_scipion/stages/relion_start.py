@@ -13,6 +13,7 @@ from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Candidate, Resu
 from shrec_scipion.io import results
 from shrec_scipion.io.maps import read_map
 from shrec_scipion.relion.helix import Helix
+from shrec_scipion.relion.recorded import recorded_contrast
 
 # RELION's limit on half the range of the rise, as a share of its middle.
 WIDEST_RISE_SHARE = 1 / 3
@@ -30,6 +31,7 @@ class Start:
         pixel_angstrom: of the maps, if their headers are wrong.
         rise_range_angstrom, twist_range_deg: (low, high) of the local symmetry search.
         verdict: that of the search which gave `symmetry`.
+        contrast, phase_flipped: the user's word on the images, which overrules any record.
     """
 
     folder: Path | None = None
@@ -42,6 +44,8 @@ class Start:
     rise_range_angstrom: tuple[float, float] | None = None
     twist_range_deg: tuple[float, float] | None = None
     verdict: str | None = None
+    contrast: int | None = None
+    phase_flipped: bool = False
 
     def earlier(self) -> Result | None:
         """The result in `folder`."""
@@ -129,6 +133,10 @@ class Start:
         verdict = self.verdict or (earlier.verdict if earlier and is_judged else AMBIGUOUS)
         if self.diameter_angstrom:
             measurements["diameter_angstrom"] = self.diameter_angstrom
+        if earlier:
+            measurements["contrast"] = recorded_contrast(earlier)
+            if "phase_flipped" in earlier.measurements:
+                measurements["phase_flipped"] = earlier.measurements["phase_flipped"]
         return Result(
             verdict=verdict,
             reason=reason,

@@ -2,78 +2,68 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import cast
 
-from shrec_scipion.core.engines.lattice.model import LatticeModel
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.search import Model
-from shrec_scipion.core.types import Result
+from shrec_scipion.core.geometry import in_hand
+from shrec_scipion.core.measurements import Plots
+from shrec_scipion.core.reconstruct.follow import Followed
+from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, RIGHT, Result
+from shrec_scipion.core.verdict.cause import Cause, Judgement
 from shrec_scipion.io import results
-
-MODEL = "model.npz"
+from shrec_scipion.io.models import Models, read_models, write_models
+from shrec_scipion.report.reasons import reason_of
 
 
 @dataclass
 class Solution:
-    """A result, with a right-handed model for each candidate.
+    """A right-handed result, with a model for each candidate.
 
     Attributes:
-        other_kinds: in a mixture, the best model of each kind that is not being solved.
-        pixel_angstrom: that of the strips that the models were fitted to.
-        final: a search of more filaments would leave the same doubt.
+        followed: if the search has tracked the strips of the first map already, their tracks under the best
+            model and then under each other kind's.
     """
 
     result: Result
-    pixel_angstrom: float
-    models: list[Model] = field(default_factory=list)
-    other_kinds: list[LatticeModel] = field(default_factory=list)
-    plots: dict[str, Any] = field(default_factory=dict)
-    final: bool = False
+    models: Models
+    plots: Plots = field(default_factory=lambda: Plots())
+    followed: list[list[Followed]] = field(default_factory=list)
 
 
-def write_models(folder: Path, solution: Solution) -> None:
-    """Write `model.npz`."""
-    arrays: dict[str, Any] = {
-        "pixel_angstrom": solution.pixel_angstrom,
-        "other_kinds": len(solution.other_kinds),
-    }
-    for number, model in enumerate([*solution.models, *solution.other_kinds]):
-        arrays.update({f"{number}/{name}": value for name, value in model.arrays().items()})
-    results.write_arrays(folder / MODEL, arrays)
+def judged(result: Result, judgement: Judgement, chosen: int = 0) -> Result:
+    """With the verdict and the reason that follow. They are about the best, so no other is ever `confident`."""
+    result = replace(
+        result, judgement=judgement, chosen=chosen, verdict=AMBIGUOUS if chosen else judgement.verdict
+    )
+    return replace(result, reason=reason_of(result))
 
 
 def write_solution(folder: Path, solution: Solution) -> None:
     """Write what `read_solution` reads. `result.json` comes last, and shows that the rest is whole."""
-    write_models(folder, solution)
+    folder.mkdir(exist_ok=True)
+    write_models(folder, solution.models)
     results.write_arrays(folder / results.PLOTS, solution.plots)
     results.write_result(folder, solution.result)
 
 
-def read_solution(folder: Path) -> Solution:
-    """The solution in the folder of a finished run, or of a checkpoint."""
+def read_solution(folder: Path) -> tuple[Solution, Result]:
+    """The solution in the folder of a finished run or of a checkpoint, and the result as it stands there."""
     result = results.read_result(folder)
-    if result.method not in ("lattice", "fibril") or not result.candidates:
+    if not result.candidates or not (folder / results.MODEL).exists():
         raise InputError(
-            f"{folder} holds no model to pose against: its method is {result.method} and its verdict "
+            f"{folder} holds no {results.MODEL} to pose against: its method is {result.method} and its verdict "
             f"{result.verdict}. Give the folder of a `shrec run` that found a symmetry."
         )
-    from shrec_scipion.core.fibril import FibrilModel
-
-    arrays = results.read_arrays(folder / MODEL)
-
-    def part(number: int) -> dict[str, Any]:
-        return {
-            name.split("/", 1)[1]: value for name, value in arrays.items() if name.startswith(f"{number}/")
-        }
-
-    count = len(result.candidates)
-    from_arrays = LatticeModel.from_arrays if result.method == "lattice" else FibrilModel.from_arrays
-    try:
-        models: list[Model] = [from_arrays(part(number)) for number in range(count)]
-        others = [LatticeModel.from_arrays(part(count + number)) for number in range(arrays["other_kinds"])]
-        pixel = float(arrays["pixel_angstrom"])
-    except (KeyError, ValueError, TypeError, IndexError) as error:
-        raise InputError(f"{folder / MODEL} does not belong to the result beside it: {error!r}") from error
-    return Solution(result, pixel, models, others, results.read_arrays(folder / results.PLOTS))
+    # 0.2 recorded no cause. It kept the search's verdict among the options if a rival was chosen.
+    was_confident = result.options.get("search", [result.verdict])[0] == CONFIDENT
+    judgement = result.judgement or Judgement(
+        Cause.EARLIER_CONFIDENT if was_confident else Cause.EARLIER_AMBIGUOUS
+    )
+    plots = cast(Plots, results.read_arrays(folder / results.PLOTS))
+    return Solution(
+        replace(in_hand(result, RIGHT), judgement=judgement),
+        read_models(folder, len(result.candidates)),
+        plots,
+    ), result

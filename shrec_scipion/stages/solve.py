@@ -1,117 +1,135 @@
-"""Finding the symmetry: which method, on how many filaments, and which kind of a mixture."""
+"""Finding the symmetry of each kind of filament in the sample."""
 
 from __future__ import annotations
 
-from typing import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Sequence
 
 import numpy as np
 
-from shrec_scipion.core.engines.lattice.kinds import Group, search_kinds
-from shrec_scipion.core.engines.lattice.peaks import CERTAIN_SIGMA
-from shrec_scipion.core.engines.lattice.search import LatticeSearch
+from shrec_scipion.core.engines.auto import SEARCH, Answer, Search
+from shrec_scipion.core.engines.base import Limits
+from shrec_scipion.core.engines.conclude import is_amyloid
+from shrec_scipion.core.engines.given import limits_around, with_given
+from shrec_scipion.core.engines.kinds import KINDS, Group, likeliest_kind, sort_kinds
+from shrec_scipion.core.engines.registry import load_engine
+from shrec_scipion.core.engines.slow.settings import SLOW
 from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.measurements import Measurements
 from shrec_scipion.core.parallel.workers import Workers
-from shrec_scipion.core.search import Limits, Search
-from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Kind, Result, Strip
+from shrec_scipion.core.reconstruct.pictures import model_power
+from shrec_scipion.core.reconstruct.sample import Sample
+from shrec_scipion.core.reconstruct.statistics import crossover_angstrom
+from shrec_scipion.core.reconstruct.track import split_strips
+from shrec_scipion.core.settings import described
+from shrec_scipion.core.types import CONFIDENT, Kind, Result, Strip, Symmetry
+from shrec_scipion.core.verdict.cause import Cause, Judgement
+from shrec_scipion.core.verdict.settings import VERDICT
+from shrec_scipion.io.models import Models
+from shrec_scipion.report import notes
 from shrec_scipion.stages.align import Straightener
-from shrec_scipion.stages.options import Options
-from shrec_scipion.stages.solution import Solution
-
-# The length of filament that is searched first, about 2,500 segments, and if that leaves a doubt.
-SAMPLES_ANGSTROM = (100_000.0, 400_000.0)
-# A fibril's twist shows only in lines further apart than this; subunits give finer ones.
-SUBUNIT_LINE_ANGSTROM = 45.0
-STRENGTH = {NONE: 0, AMBIGUOUS: 1, CONFIDENT: 2}
+from shrec_scipion.stages.options import ALL_KINDS, Options
+from shrec_scipion.stages.solution import Solution, judged
 
 
-def solve(straightener: Straightener, options: Options, workers: Workers) -> Solution:
-    """Search as few filaments as the verdict needs."""
-    for length in SAMPLES_ANGSTROM:
-        filaments = straightener.first(length)
-        strips = straightener.kept_strips(filaments)
-        solution = _solve_strips(strips, straightener.diameter_angstrom / 2, options, workers)
-        if (
-            solution.result.verdict == CONFIDENT
-            or solution.final
-            or len(filaments) == straightener.filament_count
-        ):
-            break
-    if options.kind > max(1, len(solution.result.kinds)) and solution.models:
-        found = max(1, len(solution.result.kinds))
-        raise InputError(f"Kind {options.kind} was asked for, but the sample shows only {found}.")
-    solution.result.measurements["segments_searched"] = sum(len(strip.segments) for strip in strips)
-    return solution
+def mapped_sample(straightener: Straightener, workers: Workers) -> Sample:
+    """The strips that are sorted into kinds and make the first map."""
+    return Sample(split_strips(straightener.kept_strips(straightener.first(SEARCH.mapped_angstrom))), workers)
 
 
-def _solve_strips(strips: Sequence[Strip], radius: float, options: Options, workers: Workers) -> Solution:
-    limits = Limits(options.cn, options.rise_angstrom, options.twist_deg)
-    finder = LatticeSearch(strips, radius, workers)
+def solve(straightener: Straightener, options: Options, workers: Workers) -> list[Solution]:
+    """The solution of the kind that was asked for, or of each."""
+    given = options.symmetry and Symmetry(*options.symmetry[:2], int(options.symmetry[2]))
+    limits = limits_around(given) if given else Limits(options.cn, options.rise_angstrom, options.twist_deg)
+    search, radius = Search(options.method, limits, workers), straightener.diameter_angstrom / 2
 
-    def lattice() -> Solution:
-        return _of_groups(search_kinds(finder, strips, radius, limits, workers), strips, options.kind)
+    def first(length_angstrom: float) -> list[Strip]:
+        count = max(len(straightener.first(length_angstrom)), SEARCH.fewest_filaments)
+        return straightener.kept_strips(straightener.order[:count])
 
-    def fibril() -> Solution:
-        from shrec_scipion.core.fibril import search_fibril
+    answer = search.until(lambda found: bool(found.models), first, radius)
+    if not answer.finding.models:
+        return [_solution(answer, given, options)]
+    sample = mapped_sample(straightener, workers)
+    groups = sort_kinds(answer, sample, search)
+    if isinstance(options.kind, int) and options.kind > len(groups):
+        raise InputError(f"Kind {options.kind} was asked for, but the sample shows only {len(groups)}.")
+    if len(groups) > 1:
+        wanted = range(len(groups)) if options.kind == ALL_KINDS else [int(options.kind) - 1]
+        return [_of_kind(groups, index, sample, None if index else given, options) for index in wanted]
+    wider = search.until(lambda found: found.judgement.verdict == CONFIDENT, first, radius, answer)
+    if wider is not answer and wider.finding.models:
+        return [_solution(wider, given, options)]
+    return [replace(_solution(answer, given, options), followed=[groups[0].followed])]
 
-        return _of_search(search_fibril(strips, radius, limits, workers), "fibril", strips, radius)
 
-    methods: dict[str, Callable[[], Solution]] = {"lattice": lattice, "fibril": fibril}
-    if options.method != "auto":
-        solution = methods[options.method]()
-        solution.result.method_reason = "It was asked for."
-    else:
-        subunits = any(p.sigma > CERTAIN_SIGMA and p.height * SUBUNIT_LINE_ANGSTROM > 1 for p in finder.peaks)
-        solution = _better_of(*((lattice, fibril) if subunits else (fibril, lattice)), subunits)
-    solution.plots = {**finder.plots, **solution.plots}
-    return solution
-
-
-def _better_of(likely: Callable[[], Solution], other: Callable[[], Solution], subunits: bool) -> Solution:
-    """The answer of the method that the power spectrum suggests, unless it has none and the other has."""
-    first = likely()
-    seen = (
-        "shows layer lines of distinct subunits" if subunits else "shows no layer lines of distinct subunits"
+def _solution(answer: Answer, given: Symmetry | None, options: Options) -> Solution:
+    finding, survey, chosen = answer.finding, answer.survey, 0
+    if given:
+        finding, index = with_given(finding, survey, given)
+        if index is None:
+            finding = replace(finding, judgement=Judgement(Cause.NOT_POSED), candidates=[], models=[])
+        chosen = index or 0
+    lines, spectrum = survey.layer_lines, survey.spectrum
+    measurements = Measurements(
+        diameter_angstrom=2 * survey.radius_angstrom,
+        segments_searched=sum(len(strip.segments) for strip in survey.strips),
     )
-    first.result.method_reason = f"The power spectrum {seen}."
-    if first.result.verdict == CONFIDENT or (subunits and first.result.verdict == AMBIGUOUS):
-        return first
-    second = other()
-    if STRENGTH[second.result.verdict] > STRENGTH[first.result.verdict]:
-        second.result.method_reason = f"The {first.result.method} method was tried first, and did less well."
-        return second
-    if first.result.verdict == NONE:
-        first.result.method_reason += f" The {second.result.method} method found nothing either."
-        first.result.notes.append(f"By the {second.result.method} method: {second.result.reason}")
-    return first
-
-
-def _of_search(search: Search, method: str, strips: Sequence[Strip], radius_angstrom: float) -> Solution:
-    measurements = {**search.measurements, "diameter_angstrom": 2 * radius_angstrom}
-    result = Result(search.verdict, search.reason, method, candidates=search.candidates, notes=search.notes)
-    result.measurements = measurements
-    return Solution(result, strips[0].pixel_angstrom, search.models, plots=search.plots, final=search.final)
-
-
-def _of_groups(groups: Sequence[Group], strips: Sequence[Strip], kind: int) -> Solution:
-    chosen = groups[min(kind, len(groups)) - 1]
-    solution = _of_search(chosen.search, "lattice", strips, chosen.radius_angstrom)
-    if len(groups) == 1:
-        return solution
-    sizes = np.array([sum(len(strips[index].segments) for index in group.members) for group in groups])
-    solution.other_kinds = [group.model for group in groups if group is not chosen]
-    solution.result.kinds = [
-        Kind(
-            float(size / sizes.sum()),
-            len(group.members),
-            2 * group.radius_angstrom,
-            group.search.verdict,
-            group.model.symmetry,
-            group is chosen,
+    if lines:
+        measurements["repeat_angstrom"] = 1 / lines[0].height
+    measurements.update(finding.measurements)
+    plots = survey.plots
+    plots.update(finding.plots)
+    if finding.fits:
+        views, tracks = survey.views(finding.fits[0].model.basis), finding.fits[0].tracks
+        plots["candidate_power"] = model_power(
+            finding.models, views, tracks, spectrum.heights, spectrum.band.half
         )
-        for group, size in zip(groups, sizes)
-    ]
-    solution.result.notes.append(
-        f"The sample holds {len(groups)} kinds of filament. This result is for kind {kind} alone; "
-        "run again with another kind to solve that one."
+    result = Result(
+        "", "", answer.method, notes.method_reason(options.method, answer.tried), finding.candidates
     )
+    result = replace(
+        result, measurements=measurements, settings=_settings(answer), options=options.recorded()
+    )
+    if given and finding.candidates:
+        result.notes.append(notes.given_symmetry(given, finding.candidates[chosen].symmetry, chosen))
+    return Solution(
+        judged(result, finding.judgement, chosen), Models(survey.pixel_angstrom, finding.models), plots
+    )
+
+
+def _of_kind(
+    groups: Sequence[Group], index: int, sample: Sample, given: Symmetry | None, options: Options
+) -> Solution:
+    solution, others = (
+        _solution(groups[index].answer, given, options),
+        [*groups[:index], *groups[index + 1 :]],
+    )
+    solution.models.other_kinds = [group.model for group in others]
+    solution.followed = [group.followed for group in (groups[index], *others)]
+    kind = likeliest_kind([group.followed for group in groups])
+    sizes = np.array([len(strip.segments) for strip in sample.strips]) * (kind >= 0)
+    for number, group in enumerate(groups):
+        best = group.answer.finding.candidates[0]
+        solution.result.kinds.append(
+            Kind(
+                float(sizes @ (kind == number) / sizes.sum()),
+                len({strip.filament for strip, own in zip(sample.strips, kind == number) if own}),
+                2 * group.answer.survey.radius_angstrom,
+                group.answer.finding.judgement.verdict,
+                best.symmetry,
+                number == index,
+                crossover_angstrom(group.model) if is_amyloid(group.model) else None,
+                best.protofilaments.count if best.protofilaments else None,
+            )
+        )
+    solution.result.notes.append(notes.mixture(len(groups), index + 1, options.kind == ALL_KINDS))
     return solution
+
+
+def _settings(answer: Answer) -> dict[str, Any]:
+    shared = {"search": SEARCH, "slow": SLOW, "kinds": KINDS, "verdict": VERDICT}
+    return {
+        name: described(each)
+        for name, each in {answer.method: load_engine(answer.method).settings, **shared}.items()
+    }

@@ -7,28 +7,31 @@ from typing import Any, Callable
 
 import numpy as np
 
+from shrec_scipion.core.engines.base import Finding, Limits
 from shrec_scipion.core.engines.spectral import angles, pictures
-from shrec_scipion.core.engines.spectral.model import Denoiser, Embedder, Placed
+from shrec_scipion.core.engines.spectral.engine import SpectralEngine
+from shrec_scipion.core.engines.spectral.model import Denoiser, Placed
 from shrec_scipion.core.engines.spectral.options import SpectralOptions
 from shrec_scipion.core.engines.spectral.windows import aligned_segment
+from shrec_scipion.core.engines.survey import Survey
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.geometry import origin_from_offsets, wrap
+from shrec_scipion.core.geometry import in_hand, mirror_poses, origin_from_offsets, wrap
+from shrec_scipion.core.measurements import Measurements, Plots
 from shrec_scipion.core.parallel.workers import Workers
-from shrec_scipion.core.types import NONE, Poses, Result, Strip
+from shrec_scipion.core.settings import described
+from shrec_scipion.core.types import LEFT, NONE, Poses, Result, Strip
+from shrec_scipion.core.verdict.cause import Cause, Judgement
+from shrec_scipion.report import notes
 from shrec_scipion.stages.align import Straightener
 from shrec_scipion.stages.load import Particles
-from shrec_scipion.stages.outcome import Outcome
+from shrec_scipion.stages.options import Options
+from shrec_scipion.stages.outcome import MOST_PLOTTED, Outcome, embedding_colours
+from shrec_scipion.stages.solution import judged
 
 # Layer lines and polarity are learnt from at least this much filament, if there is that much.
 SAMPLE_ANGSTROM = 60_000.0
 FEWEST_SEGMENTS = 10
-MOST_PLOTTED = 20_000
 BLANK, NO_LINES = "blank", "no layer lines"
-
-HAND_NOTE = (
-    "Projections do not show the hand. The angles make the helix that the circle follows right-handed, "
-    "which may mirror the map."
-)
 
 
 @dataclass
@@ -39,8 +42,8 @@ class Progress:
     placed: Placed | None = None
     line: int = -1
     dropped: dict[str, np.ndarray] = field(default_factory=dict)
-    plots: dict[str, Any] = field(default_factory=dict)
-    measurements: dict[str, float] = field(default_factory=dict)
+    plots: Plots = field(default_factory=lambda: Plots())
+    measurements: Measurements = field(default_factory=lambda: Measurements())
 
 
 class Spectral:
@@ -64,14 +67,18 @@ class Spectral:
             raise InputError(
                 f"The spectral method needs {FEWEST_SEGMENTS} segments or more; there are {count}."
             )
+        segments = particles.segments
+        self._engine = SpectralEngine(options, segments.box_px * segments.pixel_angstrom)
+
+    def search(self, cn: int) -> Progress:
+        """Both steps at once."""
+        finding = self._engine.search(self._survey(), Limits(cn))
+        assert finding.circle
+        return self._embedded(self._denoised(finding.circle.denoiser), finding)
 
     def denoise(self) -> Progress:
         """Learn the layer lines, the polarity and the Wiener filter."""
-        segments, radius = self._particles.segments, self._straightener.diameter_angstrom / 2
-        box = segments.box_px * segments.pixel_angstrom
-        denoiser = Denoiser.fit(self._sample, radius, box, self._options, self._workers)
-        plots = pictures.of_denoising(denoiser, self._sample)
-        return Progress(denoiser, plots=plots, measurements={"noise_components": denoiser.wiener.components})
+        return self._denoised(self._engine.denoise(self._survey()))
 
     def orient(self, progress: Progress) -> Progress:
         """Give every segment its axis and polarity, and no angle."""
@@ -79,29 +86,35 @@ class Spectral:
 
     def embed(self, progress: Progress) -> Progress:
         """Embed the landmarks, and place every segment among them."""
-        landmarks = progress.denoiser.landmarks(self._sample, self._options.landmarks, self._workers)
-        embedder = Embedder.fit(progress.denoiser, landmarks, self._options, self._workers)
-        graph = embedder.graph
-        sizes = {
-            "landmarks": len(graph.features),
-            "neighbours": graph.neighbours,
-            "bandwidth": graph.bandwidth,
-        }
-        progress = replace(
-            progress,
-            line=embedder.line,
-            plots={**progress.plots, **pictures.of_embedding(embedder, landmarks)},
-            measurements={**progress.measurements, **sizes},
+        return self._embedded(progress, self._engine.embed(progress.denoiser, self._sample, 1, self._workers))
+
+    def _survey(self) -> Survey:
+        return Survey(self._sample, self._straightener.diameter_angstrom / 2, self._workers)
+
+    def _denoised(self, denoiser: Denoiser) -> Progress:
+        measurements = Measurements(noise_components=denoiser.wiener.components)
+        if len(denoiser.lines):
+            measurements["repeat_angstrom"] = float(1 / denoiser.lines.height[0])
+        return Progress(
+            denoiser, plots=pictures.of_denoising(denoiser, self._sample), measurements=measurements
         )
-        return self._place_all(progress, embedder.place)
+
+    def _embedded(self, progress: Progress, finding: Finding) -> Progress:
+        assert finding.circle
+        progress.plots.update(finding.plots)
+        progress.measurements.update(finding.measurements)
+        return self._place_all(replace(progress, line=finding.circle.line), finding.circle.place)
 
     def _read(self, filament: int) -> list[Strip]:
         """The filament's strip; or, without the axis repair, one strip for each of its segments."""
         if self._options.uses("axis"):
             strip = self._straightener.strip(filament)
             return [strip] if strip else []
-        segments, members = self._particles.segments, self._straightener.members(filament)
-        images = (self._particles.images.read(members[at : at + 1])[0] for at in range(len(members)))
+        segments, members = self._straightener.segments, self._straightener.members(filament)
+        images = (
+            self._straightener.contrast * self._particles.images.read(members[at : at + 1])[0]
+            for at in range(len(members))
+        )
         pixel, psi, origin = segments.pixel_angstrom, self._class_psi_deg, segments.origin_angstrom
         return [
             aligned_segment(image, pixel, segments.ctf[index], psi[index], origin[index], index)
@@ -126,30 +139,36 @@ class Spectral:
 
 
 def run_spectral(
-    particles: Particles, straightener: Straightener, cn: int, options: SpectralOptions, workers: Workers
+    particles: Particles, straightener: Straightener, options: Options, workers: Workers
 ) -> Outcome:
-    """All three steps. The result has no candidates, and its verdict is about the circle."""
-    steps = Spectral(particles, straightener, options, workers)
-    return assign(particles, steps.embed(steps.denoise()), cn)
+    """All three steps. The result has no candidates, and its verdict is about the circle of all segments."""
+    cn = options.cn or 1
+    outcome = assign(particles, Spectral(particles, straightener, options.spectral, workers).search(cn), cn)
+    outcome.result.settings = {"spectral": described(options.spectral)}
+    if options.hand != LEFT:
+        return outcome
+    return replace(
+        outcome, result=in_hand(outcome.result, LEFT), poses=outcome.poses and mirror_poses(outcome.poses)
+    )
 
 
 def assign(particles: Particles, progress: Progress, cn: int) -> Outcome:
     """Angles, confidences and the verdict, from an embedding."""
-    placed, denoiser = progress.placed, progress.denoiser
-    measurements, plots = {**progress.measurements, "cn": cn}, dict(progress.plots)
+    placed, denoiser, plots = progress.placed, progress.denoiser, progress.plots.copy()
+    result = Result("", "", "spectral", measurements=progress.measurements.copy())
+    result.measurements["cn"] = cn
     if placed is None:
-        reason = "There is no circle: no filament shows the layer lines that the sample seemed to have."
-        return Outcome(Result(NONE, reason, "spectral", measurements=measurements), None, plots)
+        return Outcome(judged(result, Judgement(Cause.NO_CIRCLE)), None, plots)
     found = angles.assign(placed.point, placed.phasor, denoiser.lines, progress.line, denoiser.agreement, cn)
-    result = Result(
-        found.verdict, found.reason, "spectral", measurements={**measurements, **found.measurements}
-    )
-    plots.update(embedding_plots(particles, placed, cn), angle_averages_deg=plots["angle_averages_deg"] / cn)
+    result = judged(result, found.judgement)
+    result.measurements.update(found.measurements)
+    plots.update(embedding_plots(particles, placed, cn))
+    plots["angle_averages_deg"] = plots["angle_averages_deg"] / cn
     if denoiser.without:
-        result.notes.append(f"These repairs to the paper's method were off: {', '.join(denoiser.without)}.")
-    if found.verdict == NONE:
+        result.notes.append(notes.repairs_off(denoiser.without))
+    if result.verdict == NONE:
         return Outcome(result, None, plots, {BLANK: progress.dropped[BLANK]})
-    result.notes.append(HAND_NOTE)
+    result.notes.append(notes.CIRCLE_HAND)
     return Outcome(
         result, poses_of(particles, progress, found.rot_deg, found.confidence), plots, progress.dropped
     )
@@ -172,15 +191,16 @@ def poses_of(
     )
 
 
-def embedding_plots(particles: Particles, placed: Placed, cn: int) -> dict[str, np.ndarray]:
+def embedding_plots(particles: Particles, placed: Placed, cn: int) -> Plots:
     """The embedding of the first filaments, with what it may be coloured by."""
-    shown, point, segments = placed.segments[:MOST_PLOTTED], placed.point[:MOST_PLOTTED], particles.segments
-    ctf = segments.ctf[shown]
-    return {
-        "embedding": np.column_stack([point.real, point.imag]),
-        "embedding_angle_deg": np.angle(point, deg=True) % 360 / cn,
-        "embedding_filament": segments.filament[shown],
-        "embedding_class": segments.class_number[shown],
-        "embedding_defocus_angstrom": (ctf.defocus_u_angstrom + ctf.defocus_v_angstrom) / 2,
-        "embedding_along_angstrom": placed.along_angstrom[:MOST_PLOTTED],
-    }
+    point = placed.point[:MOST_PLOTTED]
+    plots = embedding_colours(
+        particles.segments, placed.segments[:MOST_PLOTTED], placed.along_angstrom[:MOST_PLOTTED]
+    )
+    plots.update(
+        Plots(
+            embedding=np.column_stack([point.real, point.imag]),
+            embedding_angle_deg=np.angle(point, deg=True) % 360 / cn,
+        )
+    )
+    return plots

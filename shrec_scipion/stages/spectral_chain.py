@@ -66,7 +66,7 @@ def denoise(
             steps = spectral.Spectral(particles, straightener, options, workers)
             progress = steps.orient(steps.denoise())
             progress.plots.update(straightener.plots)
-            progress.measurements["diameter_angstrom"] = straightener.diameter_angstrom
+            progress.measurements.update(straightener.measurements)
             chain = _Chain(
                 Path(star).resolve(), particles, diameter_angstrom, options, progress, straightener.notes
             )
@@ -143,12 +143,12 @@ def _writing(
         if result.method != "spectral":
             state = {"checksum": _checksum(chain.particles), "line": progress.line, **progress.dropped}
             state.update(_flatten("denoiser", progress.denoiser), **_flatten("placed", progress.placed))
-            results.write_arrays(work.path / STATE, state)
+            workers.from_leader(lambda: results.write_arrays(work.path / STATE, state))
         return publish(work.path, chain.particles, outcome, workers)
 
     with ExitStack() as stack:
         work = workers.from_leader(lambda: stack.enter_context(output_folder(out, overwrite, inputs=inputs)))
-        yield lambda chain, outcome: workers.from_leader(lambda: write(chain, outcome))
+        yield write
 
 
 def _read(source: Path, step: str, workers: Workers) -> _Chain:

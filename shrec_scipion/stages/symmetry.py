@@ -6,14 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
+from shrec_scipion.core.engines.averages.engine import symmetry_from_averages
+from shrec_scipion.core.engines.map.engine import symmetry_from_map
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.symmetry.from_averages import symmetry_from_averages
-from shrec_scipion.core.symmetry.from_map import symmetry_from_map
 from shrec_scipion.core.types import Result
 from shrec_scipion.io import results
 from shrec_scipion.io.folder import output_folder
 from shrec_scipion.io.maps import read_map
+from shrec_scipion.report import notes
 from shrec_scipion.report.page import write_report
+from shrec_scipion.stages.solution import judged
 
 SMALLEST_SIDE_PX = 24
 NARROWEST_PX = 4
@@ -39,26 +41,18 @@ def find_symmetry(
         raise InputError(f"Cn must be 1 or more, not {cn}.")
     with output_folder(out, overwrite, inputs=[path]) as work:
         if is_map:
-            search = symmetry_from_map(values, pixel, cn, diameter_angstrom)
+            finding = symmetry_from_map(values, pixel, cn, diameter_angstrom)
         else:
-            search = symmetry_from_averages(
+            finding = symmetry_from_averages(
                 values.reshape(-1, *values.shape[-2:]), pixel, cn, diameter_angstrom
             )
+        options = {"input": str(path), "output": str(out), "cn": cn, "diameter_angstrom": diameter_angstrom}
         result = Result(
-            search.verdict,
-            search.reason,
-            "map" if is_map else "averages",
-            candidates=search.candidates,
-            notes=search.notes,
-            measurements=search.measurements,
-            options={
-                "input": str(path),
-                "output": str(out),
-                "cn": cn,
-                "diameter_angstrom": diameter_angstrom,
-            },
+            "", "", "map" if is_map else "averages", candidates=finding.candidates, options=options
         )
-        results.write_arrays(work.path / results.PLOTS, search.plots)
+        result.measurements, result.notes = finding.measurements, notes.of_measurements(finding.measurements)
+        result = judged(result, finding.judgement)
+        results.write_arrays(work.path / results.PLOTS, finding.plots)
         results.write_result(work.path, result)
         write_report(work.path)
     return result

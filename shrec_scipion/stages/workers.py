@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import sys
 import traceback
@@ -9,10 +10,13 @@ from contextlib import contextmanager
 from typing import Any, Callable, Iterator
 
 from shrec_scipion.core.errors import InputError, ShrecError
+from shrec_scipion.core.parallel.forks import can_fork, forked
 from shrec_scipion.core.parallel.workers import Ranks, Workers
 
 # Where Open MPI, MPICH and its kin, and Slurm's srun tell a process how many there are.
 WORLD_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+# Each fork holds the table and the sample of filaments. More cores than this allows are used by threads.
+MOST_FORKS, BYTES_A_FORK = 32, 3e9
 # A log file gets a line this often, where a terminal's bar moves all the time.
 LOG_INTERVAL_SECONDS = 10.0
 
@@ -34,7 +38,8 @@ def default_threads() -> int:
 def start_workers(threads: int | None = None) -> Iterator[Workers]:
     """Workers with this many threads in each process, and no more: BLAS keeps to the thread that calls it.
 
-    Under MPI only the leader goes on after the block, or raises the error of any rank; the others exit.
+    The block runs in every rank: each of MPI's or, on Linux, a forked process for each thread. Only the leader
+    goes on after it, or raises the error of any rank. So whatever writes belongs in `from_leader`.
     """
     # The limit reaches only the libraries that are loaded, and SciPy has a BLAS of its own.
     import scipy.linalg  # noqa: F401
@@ -44,11 +49,34 @@ def start_workers(threads: int | None = None) -> Iterator[Workers]:
     if threads < 1:
         raise InputError(f"The number of threads must be 1 or more, not {threads}.")
     with threadpool_limits(1):
-        if launched_ranks() == 1:
-            yield Workers(threads, _progress_bar, forks=True)
-        else:
+        if launched_ranks() > 1:
             with _together(Ranks(_world(), threads, _progress_bar)) as ranks:
                 yield ranks
+        elif threads > 1 and can_fork():
+            with _forked_ranks(threads) as ranks:
+                yield ranks
+        else:
+            yield Workers(threads, _progress_bar)
+
+
+@contextmanager
+def _forked_ranks(threads: int) -> Iterator[Ranks]:
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    size = min(threads, MOST_FORKS, max(2, int(memory / BYTES_A_FORK)))
+    with forked(size) as forks:
+        ranks = Ranks(forks, threads // size, _progress_bar)
+        if ranks.is_leader:
+            yield ranks
+            return
+        logging.disable()
+        try:
+            yield ranks
+        except Exception as error:
+            if not isinstance(error, (ShrecError, OSError)):
+                traceback.print_exc()
+            ranks.part(error)
+        else:
+            ranks.part()
 
 
 def _world() -> Any:
@@ -71,6 +99,8 @@ def _world() -> Any:
 
 @contextmanager
 def _together(ranks: Ranks) -> Iterator[Ranks]:
+    if not ranks.is_leader:
+        logging.disable()
     try:
         try:
             yield ranks

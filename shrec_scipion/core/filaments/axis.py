@@ -13,10 +13,12 @@ import numpy as np
 from scipy import fft, ndimage
 
 from shrec_scipion.core.filaments.ctf import Ctf
-from shrec_scipion.core.filaments.curves import best_chain, smooth_curve
+from shrec_scipion.core.filaments.curves import Path, Points, Stiffness, best_chain
+from shrec_scipion.core.filaments.profile import Profile
+from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.parallel.workers import Workers
 
-BLOCK_ANGSTROM = 100.0
+BLOCK_ANGSTROM = 80.0
 # The resolution of each round of matching. The first must bridge the error of the picks.
 ROUNDS_ANGSTROM = (50.0, 30.0, 15.0, 10.0)
 # The coarsest pixel that holds the last round, clear of Nyquist.
@@ -24,10 +26,16 @@ PROFILE_PIXEL_ANGSTROM = 0.45 * ROUNDS_ANGSTROM[-1]
 # How far from the picks the axis is sought, as a share of the box.
 LARGEST_OFFSET = 0.22
 # The typical angle between the picks and the axis, in radians.
-TYPICAL_SLOPE = 0.04
+TYPICAL_SLOPE = 0.05
 # Another width needs this many filaments, which its profile fits better by this factor.
 MOST_WIDTHS, FEWEST_FILAMENTS, CLEARLY_BETTER = 3, 3, 1.25
+# Flattened tubes are wider or narrower than their mean by up to this share.
+WIDTH_RANGE = 0.09
+# Two profiles are one kind's if their radii are within this share, or they correlate so well within both.
+SAME_WIDTH, SAME_PROFILE = 0.1, 0.9
 PROFILE_SIGMA = 4.5
+# So many filaments show how stiff they all are.
+STIFFNESS_FILAMENTS = 16
 
 
 @dataclass(frozen=True)
@@ -38,36 +46,58 @@ class Blocks:
         spectra: (b, v) transforms across the axis, of the mean of each block's columns.
         fill: (b,) the share of a whole block that each holds.
         along_angstrom: (b,) their centres.
-        transfer: (v,) the size of the CTF at `frequencies`, in 1/Å.
+        path_angstrom: (b,) how far the path along which they were cut has bent to the side.
+        image: (height, length) what they were cut from, with pixels of `pixel_angstrom`.
+        ctf: (v,) the microscope's, with its sign, at `frequencies` in 1/Å.
     """
 
     spectra: np.ndarray
     fill: np.ndarray
     along_angstrom: np.ndarray
-    transfer: np.ndarray
+    path_angstrom: np.ndarray
+    ctf: np.ndarray
     frequencies: np.ndarray
+    image: np.ndarray
+    pixel_angstrom: float
 
     @staticmethod
-    def of(image: np.ndarray, covered: np.ndarray, pixel_angstrom: float, ctf: Ctf) -> Blocks:
-        """The blocks of a (height, length) stitched image."""
-        columns = np.flatnonzero(covered)
+    def of(image: np.ndarray, covered: np.ndarray, path: Path, ctf: Ctf) -> Blocks:
+        """The blocks of a (height, length) image that was stitched along this path."""
+        columns, pixel_angstrom = np.flatnonzero(covered), path.step_angstrom
         count = max(3, round(len(covered) * pixel_angstrom / BLOCK_ANGSTROM))
         starts = np.unique(columns * count // len(covered), return_index=True)[1]
         sizes = np.diff(np.r_[starts, len(columns)])
         profiles = np.add.reduceat(image[:, columns], starts, axis=1).T / sizes[:, None]
         frequencies = fft.rfftfreq(len(image), pixel_angstrom)
         used = (frequencies > 0) & (frequencies < 1 / ROUNDS_ANGSTROM[-1])
+        centres = np.add.reduceat(columns, starts) / sizes
         return Blocks(
             fft.rfft(fft.ifftshift(profiles, axes=1))[:, used],
             sizes * pixel_angstrom / BLOCK_ANGSTROM,
-            np.add.reduceat(columns, starts) / sizes * pixel_angstrom,
-            np.abs(ctf.evaluate(0.0, frequencies[used])),
+            centres * pixel_angstrom,
+            np.interp(centres, np.arange(len(covered)), path.sideways_angstrom),
+            ctf.evaluate(0.0, frequencies[used]),
             frequencies[used],
+            image,
+            pixel_angstrom,
         )
+
+    @property
+    def transfer(self) -> np.ndarray:
+        """(v,) what is left of the CTF after phase flipping."""
+        return np.abs(self.ctf)
 
     def centred(self, offsets_angstrom: np.ndarray) -> np.ndarray:
         """`spectra`, with an axis that lies at these (b,) offsets moved to the middle."""
         return self.spectra * np.exp(2j * np.pi * np.outer(offsets_angstrom, self.frequencies))
+
+    def centred_image(self, offsets_angstrom: np.ndarray) -> np.ndarray:
+        """The same for `image`."""
+        offsets = np.interp(
+            np.arange(self.image.shape[1]) * self.pixel_angstrom, self.along_angstrom, offsets_angstrom
+        )
+        ramp = unit_phasors(2 * np.pi * np.outer(fft.rfftfreq(len(self.image), self.pixel_angstrom), offsets))
+        return fft.irfft(fft.rfft(self.image, axis=0) * ramp, len(self.image), axis=0)
 
     def trial_offsets(self) -> np.ndarray:
         """The offsets, in Å, at which the axis is sought."""
@@ -77,11 +107,20 @@ class Blocks:
 
 @dataclass(frozen=True)
 class Template:
-    """The mean profile's real, CTF-corrected transform, its weight and a block's variance. All (v,)."""
+    """What the profile of a centred block is like. All are (v,).
+
+    Attributes:
+        equator, weight: the mean's real, CTF-corrected transform, and the squared CTF that went into it.
+        variance: of a block's transform, from its odd part, which holds none of the mean.
+        even_variance: the same from its even part. That of a fibril with two protofilaments is far larger,
+            so each of its blocks is symmetric about the axis, however unlike the mean it is.
+    """
 
     equator: np.ndarray
     weight: np.ndarray
     variance: np.ndarray
+    even_variance: np.ndarray
+    frequencies: np.ndarray
 
     @staticmethod
     def of(filaments: Sequence[Blocks], offsets: Sequence[np.ndarray]) -> Template:
@@ -91,37 +130,71 @@ class Template:
         transfer = np.concatenate([np.tile(blocks.transfer, (len(blocks.fill), 1)) for blocks in filaments])
         weight = (fill * transfer**2).sum(axis=0) + 1e-9
         equator = (fill * transfer * spectra.real).sum(axis=0) / weight
-        # The imaginary part holds no symmetric signal, so mixed kinds and ice do not inflate it.
-        variance = 2 * (fill * spectra.imag**2).mean(axis=0)
-        return Template(equator, weight, ndimage.gaussian_filter1d(variance, 1.5) + 1e-12)
+        odd, even = (
+            ndimage.gaussian_filter1d(2 * (fill * part**2).mean(axis=0), 1.5) + 1e-30
+            for part in (spectra.imag, spectra.real - transfer * equator)
+        )
+        odd += 1e-12 * odd.max()
+        # Two variances of so many blocks differ by this much by chance.
+        ratio, chance = np.log(even / odd), PROFILE_SIGMA / np.sqrt(len(fill))
+        return Template(
+            equator, weight, odd, odd * np.exp(ratio - ratio.clip(-chance, chance)), filaments[0].frequencies
+        )
+
+    @property
+    def profile(self) -> Profile:
+        return Profile.of_equator(self.equator, self.weight, self.frequencies)
+
+    def alone(self, radius_angstrom: float, stretch: float = 1.0) -> Template:
+        """Without the neighbours that lie beyond this radius, and wider by a factor."""
+        across = np.arange(0.5, radius_angstrom + ROUNDS_ANGSTROM[-1])
+        values = np.cos(2 * np.pi * np.outer(np.r_[radius_angstrom, across], self.frequencies)) @ self.equator
+        values = (values[1:] - values[0]) * np.minimum(
+            1 + (radius_angstrom - across) / ROUNDS_ANGSTROM[-1], 1
+        )
+        waves = np.cos(2 * np.pi * np.outer(self.frequencies, across * stretch))
+        return replace(self, equator=4 * self.frequencies[0] * waves @ values)
+
+    def widths(self, radius_angstrom: float) -> list[Template]:
+        """`alone`, as wide as flattening may make it. A profile that is too narrow locks onto one wall."""
+        count = round(WIDTH_RANGE * radius_angstrom / (ROUNDS_ANGSTROM[-1] / 2))
+        return [
+            self.alone(radius_angstrom, 1 + step * WIDTH_RANGE / max(count, 1))
+            for step in range(-count, count + 1)
+        ]
 
 
-def _likeliest_course(blocks: Blocks, matched: np.ndarray) -> np.ndarray:
+def _likeliest_course(blocks: Blocks, matched: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
     """The offsets of the best chain of matches from end to end, by dynamic programming."""
     trials = blocks.trial_offsets()
     phase = (2 * np.pi * np.outer(blocks.frequencies, trials)).astype(np.float32)
     scores = matched.real @ np.cos(phase) - matched.imag @ np.sin(phase)
+    scores += mirrored.real @ np.cos(2 * phase) - mirrored.imag @ np.sin(2 * phase)
     # Model error bounds what one block can prove, so that a crossing cannot pull the course away.
-    scores /= max(1.0, np.median(scores.max(axis=1)) / 20)
+    scores /= max(1.0, np.median(scores.max(axis=1) - scores.mean(axis=1)) / 20)
     scores -= 2 * (trials / max(trials[-1], 1)) ** 2
     jumps = (0.5 * ((trials[:, None] - trials) / TYPICAL_SLOPE) ** 2).astype(np.float32)
     looseness = (np.diff(blocks.along_angstrom) ** -2).astype(np.float32)
     return trials[best_chain(scores.astype(np.float32), (jumps * each for each in looseness))]
 
 
-def match(
-    blocks: Blocks, template: Template, resolution_angstrom: float = 0.0
-) -> tuple[np.ndarray, np.ndarray]:
-    """The axis' offset in each block, in Å, and its variance."""
-    model = template.equator * blocks.transfer * (blocks.frequencies * resolution_angstrom < 1)
-    gain = 2 * blocks.fill[:, None] * model / template.variance
-    turn = 2 * np.pi * blocks.frequencies
-    information = (gain * model * turn**2).sum(axis=1) + 1e-6
-    offsets = _likeliest_course(blocks, blocks.spectra * gain)
+def match(blocks: Blocks, template: Template, resolution_angstrom: float = 0.0) -> Points:
+    """The axis' offset in each block, from the path along which it was cut."""
+    used = blocks.fill[:, None] * (blocks.frequencies * resolution_angstrom < 1)
+    odd, even, model = template.variance, template.even_variance, template.equator * blocks.transfer
+    # A block z has the log likelihood gain Re(z) + symmetry Re(z²).
+    gain, symmetry, turn = (
+        2 * used * model / even,
+        used * (1 / odd - 1 / even) / 2,
+        2 * np.pi * blocks.frequencies,
+    )
+    information = used @ ((2 * model**2 / odd + (even - odd) ** 2 / (even * odd)) * turn**2) + 1e-6
+    offsets = _likeliest_course(blocks, blocks.spectra * gain, blocks.spectra**2 * symmetry)
     for _ in range(3):
-        slope = -(blocks.centred(offsets).imag * gain * turn).sum(axis=1)
+        centred = blocks.centred(offsets)
+        slope = -(centred.imag * (gain + 4 * symmetry * centred.real)) @ turn
         offsets = offsets + np.clip(slope / information, -ROUNDS_ANGSTROM[-1] / 4, ROUNDS_ANGSTROM[-1] / 4)
-    return offsets, 1 / information
+    return Points(blocks.along_angstrom, offsets, 1 / information)
 
 
 def _score(blocks: Blocks, template: Template, offsets: np.ndarray) -> float:
@@ -131,42 +204,56 @@ def _score(blocks: Blocks, template: Template, offsets: np.ndarray) -> float:
     return max(overlap, 0) ** 2 / (blocks.fill.sum() * (model**2 / template.variance).sum() + 1e-30)
 
 
-def follow(blocks: Blocks, templates: Sequence[Template], wanted_angstrom: np.ndarray) -> np.ndarray:
-    """The axis' offset, in Å, at the wanted distances along the filament, by the template that fits best."""
-    matches = [match(blocks, template) for template in templates]
-    best = np.argmax([_score(blocks, template, found[0]) for template, found in zip(templates, matches)])
-    return smooth_curve(blocks.along_angstrom, *matches[best], wanted_angstrom)
+def best_match(blocks: Blocks, templates: Sequence[Template], resolution_angstrom: float = 0.0) -> Points:
+    """The axis' distance from a straight line, in each block, by the template that fits best."""
+    matches = [match(blocks, template, resolution_angstrom) for template in templates]
+    scores = [_score(blocks, each, found.sideways_angstrom) for each, found in zip(templates, matches)]
+    best = matches[int(np.argmax(scores))]
+    return replace(best, sideways_angstrom=best.sideways_angstrom + blocks.path_angstrom)
 
 
-def _common_template(filaments: Sequence[Blocks]) -> Template:
+def smooth_offsets(blocks: Blocks, axis: Points, stiffness: Stiffness) -> np.ndarray:
+    """(b,) the offset of a smooth axis through the points of `best_match`."""
+    return stiffness.smooth(axis, blocks.along_angstrom) - blocks.path_angstrom
+
+
+def _mirror_offset(blocks: Blocks) -> float:
+    """The offset, in Å, about which the filament's mean profile is most nearly symmetric."""
+    trials = blocks.trial_offsets() / 2
+    profile = blocks.fill @ blocks.spectra * np.sqrt(blocks.frequencies)
+    return trials[np.argmax((np.exp(4j * np.pi * np.outer(trials, blocks.frequencies)) @ profile**2).real)]
+
+
+def common_template(filaments: Sequence[Blocks]) -> Template:
     """The profile that most filaments share, found by aligning them to their mean again and again."""
-    template = Template.of(filaments, [np.zeros(len(blocks.fill)) for blocks in filaments])
-    for resolution in ROUNDS_ANGSTROM:
-        matches = [match(blocks, template, resolution) for blocks in filaments]
-        offsets = [offsets for offsets, _ in matches]
-        if resolution == ROUNDS_ANGSTROM[-1]:
-            # Blocks aligned one by one are aligned to their own noise too, which would sharpen the mean.
-            offsets = [
-                smooth_curve(b.along_angstrom, *m, b.along_angstrom) for b, m in zip(filaments, matches)
-            ]
-        template = Template.of(filaments, offsets)
+    # The errors of many picks cancel. Those of a few can leave the mean so far off that it never recovers.
+    is_few = len(filaments) < FEWEST_FILAMENTS
+    offsets = [np.full(len(each.fill), _mirror_offset(each) if is_few else 0.0) for each in filaments]
+    template = Template.of(filaments, offsets)
+    stiffness = Stiffness()
+    for number, resolution in enumerate(ROUNDS_ANGSTROM):
+        axes = [best_match(blocks, [template], resolution) for blocks in filaments]
+        if number == len(ROUNDS_ANGSTROM) // 2:
+            stiffness = Stiffness.likeliest(axes[:STIFFNESS_FILAMENTS], swings=False)
+        # Blocks aligned one by one are aligned to their own noise too, which would sharpen the mean.
+        template = Template.of(filaments, [smooth_offsets(*pair, stiffness) for pair in zip(filaments, axes)])
     return template
 
 
-def find_templates(filaments: Sequence[Blocks], workers: Workers) -> list[Template]:
+def templates_by_width(filaments: Sequence[Blocks], common: Template, workers: Workers) -> list[Template]:
     """One profile for each width of filament, the commonest first.
 
     A filament of another width locks one wall onto the common profile. So it lies far from its picks or fits
     poorly, and such filaments seed the next profile.
     """
-    templates = [_common_template(filaments)]
+    templates = [common]
     variance, count = templates[0].variance, len(filaments)
 
     def fitted(members: np.ndarray) -> Template:
-        return replace(_common_template([filaments[index] for index in members]), variance=variance)
+        return replace(common_template([filaments[index] for index in members]), variance=variance)
 
     def scored(template: Template) -> tuple[np.ndarray, np.ndarray]:
-        offsets = [match(blocks, template)[0] for blocks in filaments]
+        offsets = [match(blocks, template).sideways_angstrom for blocks in filaments]
         scores = [_score(blocks, template, offset) for blocks, offset in zip(filaments, offsets)]
         return np.array(scores), np.array([abs(offset.mean()) for offset in offsets])
 
@@ -180,6 +267,8 @@ def find_templates(filaments: Sequence[Blocks], workers: Workers) -> list[Templa
         members = np.flatnonzero(score > np.maximum(CLEARLY_BETTER * best, len(variance) / 2))
         if len(members) < FEWEST_FILAMENTS or (score - best)[members].sum() < 3 * len(variance):
             break
+        if not _is_another_width(fitted(members), templates, [filaments[index] for index in members]):
+            break
         kind = np.argmax(scores, axis=0)
         kind[members] = len(templates)
         groups = [np.flatnonzero(kind == number) for number in np.argsort(-np.bincount(kind), kind="stable")]
@@ -189,6 +278,40 @@ def find_templates(filaments: Sequence[Blocks], workers: Workers) -> list[Templa
         scores, distances = (list(each) for each in zip(*map(scored, templates)))
         best, distance = np.max(scores, axis=0), np.choose(np.argmax(scores, axis=0), distances)
     return templates
+
+
+def _is_another_width(new: Template, known: Sequence[Template], members: Sequence[Blocks]) -> bool:
+    """Filaments with neighbours also have a profile of their own, and so has a pair seen as one."""
+    contrast = known[0].profile.contrast
+    own, *others = (each.profile.times(contrast) for each in (new, *known))
+    # Under their own profile, filaments come back to their picks.
+    offset, before = (
+        np.mean([abs(match(blocks, each).sideways_angstrom.mean()) for blocks in members])
+        for each in (new, known[0])
+    )
+
+    def differs(other: Profile) -> bool:
+        inside = own.across_angstrom < min(own.radius_angstrom, other.radius_angstrom)
+        is_alike = np.corrcoef(own.values[inside], other.values[inside])[0, 1] > SAME_PROFILE
+        return abs(own.radius_angstrom / other.radius_angstrom - 1) > SAME_WIDTH and not is_alike
+
+    return bool(
+        offset < min(own.radius_angstrom / 4, before + ROUNDS_ANGSTROM[-1] / 5) and all(map(differs, others))
+    )
+
+
+def flipping_lead(filaments: Sequence[Blocks], template: Template) -> float:
+    """The log likelihood that phases were flipped once too often or too seldom, over that they are right.
+
+    Filaments at different defoci then disagree on the sign of the equator beyond the CTF's first zero.
+    """
+    # Axes that were matched on finer detail would hide a wrong sign by a shift of half its period.
+    coarse = [match(blocks, template, ROUNDS_ANGSTROM[1]) for blocks in filaments]
+    offsets = [Stiffness().smooth(points, points.along_angstrom) for points in coarse]
+    spectra = np.array([each.fill @ each.centred(offset).real for each, offset in zip(filaments, offsets)])
+    ctfs, template = np.array([blocks.ctf for blocks in filaments]), Template.of(filaments, offsets)
+    wrong, right = ((spectra * transfer).sum(axis=0) ** 2 for transfer in (ctfs, np.abs(ctfs)))
+    return float(((wrong - right) / (template.weight * template.variance)).sum())
 
 
 def shows_a_filament(filaments: Sequence[Blocks]) -> bool:

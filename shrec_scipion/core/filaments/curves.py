@@ -2,59 +2,100 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Iterable
+from dataclasses import dataclass, replace
+from typing import Iterable, Sequence
 
 import numpy as np
-from scipy.interpolate import BSpline
+from scipy import interpolate
+from scipy.linalg import lapack
 
-# A filament is taken as smooth over this length. A shorter wobble is its own helical structure.
-SHORTEST_BEND_ANGSTROM = 350.0
+# From a limp phage to a microtubule.
+PERSISTENCE_LENGTHS_ANGSTROM = tuple(np.geomspace(1e4, 1e8, 9))
+SCATTERS_ANGSTROM = (0.1, 0.3, 1.0, 2.0, 4.0, 8.0, 16.0)
+# The (period, amplitude) of a swing. It keeps its phase for this many periods.
+SWINGS_ANGSTROM = ((1.0, 0.0), *((p, a) for p in np.geomspace(200, 2000, 14) for a in (3.0, 12.0)))
+COHERENT_PERIODS = 3.0
 # Beyond this many standard deviations a point counts less and less.
 OUTLIER_SIGMA = 3.0
+# Closer picks than this are averaged before a path is put through them.
+PICK_SPACING_ANGSTROM = 50.0
 
 
-def _bases(x: np.ndarray, low: float, high: float) -> list[np.ndarray]:
-    """Design matrices of ever more flexible curves on [low, high]: polynomials, then cubic splines."""
-    unit = np.clip((x - low) / (high - low), 0, 1)
-    most_spans = (high - low) / SHORTEST_BEND_ANGSTROM
-    bases = [np.vander(unit, terms) for terms in range(1, 4 if most_spans > 1.5 else 3)]
-    spans = 1
-    while spans + 2 <= most_spans:
-        knots = np.r_[0, 0, 0, np.linspace(0, 1, spans + 1), 1, 1, 1]
-        bases.append(BSpline(knots, np.eye(spans + 3), 3)(unit))
-        spans *= 2
-    return bases
+@dataclass(frozen=True)
+class Points:
+    """(k,) sideways positions measured at sorted distances along a filament, and the variance of each."""
+
+    along_angstrom: np.ndarray
+    sideways_angstrom: np.ndarray
+    variance: np.ndarray
 
 
-def smooth_curve(x: np.ndarray, y: np.ndarray, variance: np.ndarray, wanted_x: np.ndarray) -> np.ndarray:
-    """The simplest curve that the sorted points (x, y) call for, at `wanted_x`. All are in Å.
+@dataclass(frozen=True)
+class Stiffness:
+    """A Gaussian process for points measured along a filament: its axis, plus what only looks like it.
 
-    `variance` is the least that each y can be wrong by; it grows if the points scatter more.
+    Attributes:
+        persistence_angstrom: the axis is a worm-like chain, whose direction has variance length / this.
+        scatter_angstrom: an error of each point, beyond its own variance.
+        swing_angstrom: period and amplitude. The mass of a lopsided helix circles its axis, and takes
+            the points with it.
     """
-    weight = 1 / variance
-    if len(x) > 4:
-        between = y[:-2] + (y[2:] - y[:-2]) * (x[1:-1] - x[:-2]) / np.maximum(x[2:] - x[:-2], 1e-6)
-        # The median of a squared normal variable is 0.455, and this difference has 1.5 times the variance.
-        weight = weight / max(1.0, np.median((y[1:-1] - between) ** 2 * weight[1:-1]) / (1.5 * 0.455))
-    everywhere = np.r_[x, wanted_x]
-    best_cost, best = np.inf, np.zeros(len(wanted_x))
-    for basis in _bases(everywhere, everywhere.min(), everywhere.max() + 1e-6):
-        design, terms = basis[: len(x)], basis.shape[1]
-        if terms > max(min(2, len(x)), len(x) // 2):
-            break
-        trust = weight
+
+    persistence_angstrom: float = 1e6
+    scatter_angstrom: float = 1.0
+    swing_angstrom: tuple[float, float] = SWINGS_ANGSTROM[0]
+
+    @staticmethod
+    def likeliest(filaments: Sequence[Points], swings: bool = True) -> Stiffness:
+        """That of the highest likelihood, by a search along each parameter in turn."""
+        best = Stiffness()
+        grids: dict[str, Sequence] = {
+            "scatter_angstrom": SCATTERS_ANGSTROM,
+            "persistence_angstrom": PERSISTENCE_LENGTHS_ANGSTROM,
+        }
+        steps = [*grids.items(), *([("swing_angstrom", SWINGS_ANGSTROM)] if swings else []), *grids.items()]
+        for name, values in steps:
+            trials = [replace(best, **{name: value}) for value in values]
+            best = min(trials, key=lambda trial: sum(trial._cost(points) for points in filaments))
+        return best
+
+    def smooth(self, points: Points, wanted_angstrom: np.ndarray) -> np.ndarray:
+        """The likeliest axis, at the wanted distances. Stray points are given less weight."""
+        along, noise = points.along_angstrom, points.variance + self.scatter_angstrom**2
+        signal, widened = self._axis(along, along, along[0]) + self._swing(along), noise
         for _ in range(3):
-            # The penalty on neighbouring coefficients only bridges gaps, where no point holds the curve.
-            bridge = np.diff(np.eye(terms), 2, axis=0) * (terms > 3) * 1e-2
-            normal = design.T @ (design * trust[:, None]) + bridge.T @ bridge + 1e-12 * np.eye(terms)
-            coefficients = np.linalg.solve(normal, design.T @ (trust * y))
-            misfit = weight * (y - design @ coefficients) ** 2 / OUTLIER_SIGMA**2
-            trust = weight / (1 + misfit)
-        cost = OUTLIER_SIGMA**2 * np.log1p(misfit).sum() + terms * (2 + np.log(len(x)))
-        if cost < best_cost:
-            best_cost, best = cost, basis[len(x) :] @ coefficients
-    return best
+            weights = np.linalg.solve(signal + np.diag(widened), points.sideways_angstrom)
+            widened = np.maximum(noise, (widened * weights / OUTLIER_SIGMA) ** 2)
+        if len(along) == 1:
+            return np.full(len(wanted_angstrom), points.sideways_angstrom[0])
+        # Between the points the mean is a natural cubic spline, and beyond them a straight line.
+        spline = interpolate.CubicSpline(
+            along, self._axis(along, along, along[0]) @ weights, bc_type="natural"
+        )
+        inside = np.clip(wanted_angstrom, along[0], along[-1])
+        return spline(inside) + spline(inside, 1) * (wanted_angstrom - inside)
+
+    def _axis(self, first: np.ndarray, second: np.ndarray, start: float) -> np.ndarray:
+        """The covariance of an integrated random walk that starts anywhere, in any direction."""
+        a, b = first[:, None] - start, second - start
+        near, far = np.minimum(a, b), np.maximum(a, b)
+        return near**2 * (3 * far - near) / (6 * self.persistence_angstrom) + a * b + 1e6
+
+    def _swing(self, along: np.ndarray) -> np.ndarray | float:
+        period, amplitude = self.swing_angstrom
+        if not amplitude:
+            return 0.0
+        turns = (along[:, None] - along) / period
+        return amplitude**2 / 2 * np.cos(2 * np.pi * turns) * np.exp(-np.abs(turns) / COHERENT_PERIODS / 2)
+
+    def _cost(self, points: Points) -> float:
+        """The negative log likelihood, with heavy tails so that a crossing does not decide."""
+        along = points.along_angstrom
+        covariance = self._axis(along, along, along[0]) + self._swing(along)
+        covariance.flat[:: len(along) + 1] += points.variance + self.scatter_angstrom**2
+        factor = lapack.dpotrf(covariance, lower=1)[0]
+        surprises = lapack.dtrtrs(factor, points.sideways_angstrom, lower=1)[0] / OUTLIER_SIGMA
+        return float(OUTLIER_SIGMA**2 / 2 * np.log1p(surprises**2).sum() + np.log(factor.diagonal()).sum())
 
 
 def best_chain(scores: np.ndarray, jumps: Iterable[np.ndarray]) -> np.ndarray:
@@ -95,6 +136,12 @@ class Path:
         """(length, 2) unit vectors across the path, as in `geometry.axis_frame`."""
         return self.tangents[:, ::-1] * (-1, 1)
 
+    @property
+    def sideways_angstrom(self) -> np.ndarray:
+        """(length,) the integral of the path's direction: a curve with its bends, towards its normals."""
+        direction = np.unwrap(np.arctan2(*self.tangents.T[::-1]))
+        return np.cumsum(direction - direction.mean()) * self.step_angstrom
+
     def shifted(self, across_angstrom: np.ndarray) -> Path:
         """The path that lies a (length,) distance to the side of this one."""
         return Path.through(self.points + across_angstrom[:, None] * self.normals, self.step_angstrom)
@@ -108,15 +155,29 @@ class Path:
         return along, offset[:, 1] * tangents[:, 0] - offset[:, 0] * tangents[:, 1], tangents
 
 
-def path_near(positions: np.ndarray, direction: np.ndarray, reach_angstrom: float, step: float) -> Path:
-    """A smooth path through (k, 2) positions that lie roughly along the unit vector `direction`.
+def path_near(picks: np.ndarray, direction: np.ndarray, reach_angstrom: float, step_angstrom: float) -> Path:
+    """A smooth path through (k, 2) picks in order, which runs on for `reach_angstrom` past both ends.
 
-    It runs on for `reach_angstrom` past both ends.
+    It may bend any way. Picks that lie too close together to show their direction take the given one.
     """
-    frame = np.array([direction, (-direction[1], direction[0])])
-    middle = positions.mean(axis=0)
-    x, y = frame @ (positions - middle).T
-    order = np.argsort(x, kind="stable")
-    dense = np.arange(x.min() - reach_angstrom, x.max() + reach_angstrom + step, step)
-    side = smooth_curve(x[order], y[order], np.full(len(x), step**2), dense)
-    return Path.through(middle + np.column_stack([dense, side]) @ frame, step)
+    groups, start = [0], picks[0]
+    for pick in picks[1:]:
+        is_far = np.hypot(*(pick - start)) > PICK_SPACING_ANGSTROM
+        groups.append(groups[-1] + is_far)
+        start = pick if is_far else start
+    means = np.column_stack([np.bincount(groups, side) / np.bincount(groups) for side in picks.T])
+    if np.ptp(picks @ direction) < reach_angstrom / 2 or len(means) == 1:
+        means = picks.mean(axis=0) + np.outer((0, 1), direction)
+    along = np.r_[0, np.cumsum(np.hypot(*np.diff(means, axis=0).T))]
+    sides = [Points(along, side - side[0], np.zeros(len(along))) for side in means.T]
+    stiffness = Stiffness.likeliest(sides, swings=False) if len(along) > 4 else Stiffness(1e8)
+    beyond = 2 * reach_angstrom + PICK_SPACING_ANGSTROM
+    dense = np.arange(-beyond, along[-1] + beyond, step_angstrom)
+    points = means[0] + np.column_stack([stiffness.smooth(side, dense) for side in sides])
+    path = Path.through(points, step_angstrom)
+    places = path.locate(picks)[0]
+    first, last = (
+        (places.min() - reach_angstrom) / step_angstrom,
+        (places.max() + reach_angstrom) / step_angstrom,
+    )
+    return Path(path.points[max(int(first), 0) : int(last) + 2], step_angstrom)

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from shrec_scipion.core.filaments.ctf import Ctf
+from shrec_scipion.core.filaments.ctf import RAW
 from shrec_scipion.core.filaments.curves import Path
 from shrec_scipion.core.geometry import unit_phasors
+from shrec_scipion.core.types import Segments
 
 # The finest detail that any method reads is the 4.8 Å line of amyloids.
 WORKING_PIXEL_ANGSTROM = 2.0
@@ -18,6 +19,10 @@ TILE_SPACING, TILE_REACH = 0.5, 0.35
 # Linear interpolation on a grid this much finer, with its blur undone, misplaces 1 % of the power at Nyquist.
 OVERSAMPLING = 2
 SEAM_PX = 6
+# Images are scaled so that their power in this band, in 1/Å, is 1. It is mostly noise, at any pixel size.
+SCALING_BAND = (1 / 30, 1 / 12)
+# A pixel is hot if it stands this many standard deviations from its neighbours. Noise does once in 1e9.
+HOT_SIGMA = 6.0
 # The band in which a filament's equator stands out most, in 1/Å.
 EQUATOR_BAND = (1 / 150, 1 / 15)
 
@@ -27,12 +32,27 @@ def working_box(box_px: int, pixel_angstrom: float, working_pixel_angstrom: floa
     return min(box_px, 2 * int(np.ceil(box_px * pixel_angstrom / working_pixel_angstrom / 2 - 1e-6)))
 
 
-def choose_tiles(along_angstrom: np.ndarray, box_angstrom: float) -> np.ndarray:
-    """Indices of the fewest segments that cover a filament, both ends included, in order along it."""
+def clip_hot_pixels(image: np.ndarray) -> np.ndarray:
+    """The image, or a copy in which each lone outlying pixel has the median of its neighbours."""
+    low, middle, high = np.percentile(image.ravel()[:: 1 + image.size // 1024 | 1], (16, 50, 84))
+    limit = HOT_SIGMA * (high - low) / 2
+    if not limit or max(image.max() - middle, middle - image.min()) < limit:
+        return image
+    rows, columns = np.nonzero(np.abs(image - middle) > limit)
+    padded, steps = np.pad(image, 2, "reflect"), np.arange(5)
+    around = np.median(padded[rows[:, None, None] + steps[:, None], columns[:, None, None] + steps], (1, 2))
+    hot = np.abs(image[rows, columns] - around) > limit
+    clipped = image.copy()
+    clipped[rows[hot], columns[hot]] = around[hot]
+    return clipped
+
+
+def choose_tiles(along_angstrom: np.ndarray, spacing_angstrom: float) -> np.ndarray:
+    """Indices of the fewest segments that lie no further apart than this, both ends included, in order."""
     order = np.argsort(along_angstrom, kind="stable")
     places, chosen = along_angstrom[order], [0]
     while chosen[-1] < len(places) - 1:
-        furthest = np.searchsorted(places, places[chosen[-1]] + TILE_SPACING * box_angstrom, side="right") - 1
+        furthest = np.searchsorted(places, places[chosen[-1]] + spacing_angstrom, side="right") - 1
         chosen.append(max(int(furthest), chosen[-1] + 1))
     return order[chosen]
 
@@ -63,29 +83,46 @@ def _interpolate(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class TileSpectra:
-    """(k, 2 h + 1, h + 1) phase-flipped transforms about the centres of images that have unit sd."""
+    """(k, 2 h + 1, h + 1) transforms, phase-flipped or not, about the centres of images, scaled by `SCALING_BAND`."""
 
     values: np.ndarray
     span_angstrom: float
     centres: np.ndarray
 
     @staticmethod
-    def from_images(
-        images: np.ndarray, pixel_angstrom: float, cropped_px: int, ctf: Ctf, centres: np.ndarray
+    def of(
+        images: np.ndarray, segments: Segments, chosen: np.ndarray, cropped_px: int, flipped: bool = True
     ) -> TileSpectra:
-        """Those of (k, box, box) images with these (k, 2) centres in Å, cropped in Fourier space."""
+        """Those of the (k, box, box) images of some segments of one filament, cropped in Fourier space."""
+        pixel_angstrom, ctf, optics = (
+            segments.pixel_angstrom,
+            segments.ctf[chosen],
+            segments.optics_of(chosen[0]),
+        )
         box, half = images.shape[-1], (cropped_px - 1) // 2
         rows, columns, span = np.r_[: half + 1, -half:0][:, None], np.arange(half + 1), box * pixel_angstrom
         values = fft.fft(fft.rfft(images, axis=2)[:, :, : half + 1], axis=1)[:, rows[:, 0]]
-        values *= ctf[:, None, None].flipping_filter(columns / span, rows / span)
+        each, (x, y) = ctf[:, None, None], (columns / span, rows / span)
+        if not np.array_equal(optics.magnification, np.eye(2)):
+            # RELION gives the CTF at the specimen's frequencies.
+            x, y = (x * row[0] + y * row[1] for row in optics.magnification.T)
+        if flipped:
+            values *= each.flipping_filter(x, y)
+        elif np.any(ctf.state != RAW):
+            values *= each.unflipping_filter(x, y)
+        if optics.mtf is not None or any(optics.beam_tilt_mrad):
+            values *= optics.correction(columns / span, rows / span, ctf[0])
         # The corners would fold back into the band when a tile is turned.
         values *= unit_phasors(2 * np.pi * ((rows + columns) * (box // 2) / box % 1)) * (
             np.hypot(columns, rows) <= half + 0.5
         )
         values[:, 0, 0] = 0
-        parts = np.ascontiguousarray(values).view(np.float32)
-        sd = np.sqrt(2 * np.median(np.einsum("kyx,kyx->k", parts, parts)))
-        return TileSpectra(values / np.float32(sd or 1), span, centres)
+        frequency = np.hypot(columns, rows) / span
+        top = min(SCALING_BAND[1], half / span)
+        band = (frequency <= top) & (frequency > top * SCALING_BAND[0] / SCALING_BAND[1])
+        # The median ignores layer lines. For noise it is ln 2 times the mean.
+        scale = np.median(np.abs(values[:, band])) * span / np.sqrt(np.log(2))
+        return TileSpectra(values / np.float32(scale or 1), span, segments.positions_of(chosen))
 
     def tiles(self, cropped_px: int) -> Tiles:
         """The images, with no detail finer than a box of this many pixels holds."""
@@ -106,15 +143,22 @@ class TileSpectra:
 
 @dataclass(frozen=True)
 class Tiles:
-    """(k, size, size) phase-flipped images, sharpened for interpolation, and their (k, 2) centres in Å."""
+    """(k, size, size) images, sharpened for interpolation, and their (k, 2) centres in Å."""
 
     images: np.ndarray
     pixel_angstrom: float
     centres: np.ndarray
 
-    def stitch(self, path: Path, height_px: int) -> tuple[np.ndarray, np.ndarray]:
-        """The (height, length) image along `path`, and which columns the tiles cover."""
-        size, step, normals = self.images.shape[-1], path.step_angstrom, path.normals
+    def stitch(
+        self, path: Path, height_px: int, magnification: np.ndarray, normals: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The (height, length) image along `path`, and which columns the tiles cover.
+
+        The (2, 2) `magnification` takes a distance in the specimen, as (x, y), to one in the images.
+        The columns run along the (length, 2) `normals`, if not along the path's own.
+        """
+        size, step = self.images.shape[-1], path.step_angstrom
+        normals = (path.normals if normals is None else normals) @ magnification.T
         centres = path.locate(self.centres)[0] / step
         reach = TILE_REACH * size * self.pixel_angstrom / step
         seams = np.r_[-np.inf, (centres[1:] + centres[:-1]) / 2, np.inf]
@@ -129,7 +173,9 @@ class Tiles:
             used = np.flatnonzero(weight)
             if len(used) == 0:
                 continue
-            axis = (path.points[used] - self.centres[index]) / self.pixel_angstrom + size // 2
+            axis = (
+                path.points[used] - self.centres[index]
+            ) @ magnification.T / self.pixel_angstrom + size // 2
             x, y = (np.float32(axis[:, side]) + across * np.float32(normals[used, side]) for side in (0, 1))
             image[:, used[0] : used[-1] + 1] += _interpolate(self.images[index], x, y) * np.float32(
                 weight[used]

@@ -1,73 +1,123 @@
-"""Working on many items in forked processes, which share the caller's memory but not its interpreter lock.
+"""Ranks on one machine without MPI: forked copies of this process, which go on through the same program.
 
-Most of our numerics are short NumPy calls, between which threads wait for each other.
+Most of our numerics are short NumPy calls, between which threads would wait for Python's lock. Forking anew
+for each step would cost as much as most steps take.
 """
 
 from __future__ import annotations
 
 import ctypes
-import gc
+import mmap
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
-from typing import Any, Callable, Sequence
+from contextlib import contextmanager
+from multiprocessing.connection import Connection
+from typing import Any, Iterator
+
+import numpy as np
 
 from shrec_scipion.core.errors import ShrecError
 
 # From <linux/prctl.h>.
 PR_SET_PDEATHSIG = 1
-# Short items travel in bundles, of which each process gets about this many.
-BUNDLES_PER_PROCESS = 64
-
-_function_of_index: Callable[[int], Any]
+# Items beyond this number in one round stay with their own rank.
+MOST_SHARED = 1 << 20
 
 
 def can_fork() -> bool:
     """Another thread could hold a lock for ever in the copy, and only Linux ends copies with their parent."""
-    if sys.platform != "linux" or threading.active_count() > 1 or multiprocessing.current_process().daemon:
-        return False
+    return sys.platform == "linux" and threading.active_count() == 1
+
+
+class Forks:
+    """What `Ranks` needs of an MPI communicator. The first rank has a pipe to each of the others."""
+
+    def __init__(self, rank: int, size: int, pipes: list[Connection], begun: np.ndarray) -> None:
+        self.rank, self.size, self._pipes, self.begun = rank, size, pipes, begun
+
+    def allgather(self, value: Any) -> list[Any]:
+        """Every rank's value. Its own is copied too, so that all go on from exactly the same."""
+        blocks = [pickle.dumps(value, pickle.HIGHEST_PROTOCOL)]
+        try:
+            if self.rank:
+                self._pipes[0].send_bytes(blocks[0])
+                blocks = [
+                    blocks[0] if rank == self.rank else self._pipes[0].recv_bytes()
+                    for rank in range(self.size)
+                ]
+            else:
+                blocks += [pipe.recv_bytes() for pipe in self._pipes]
+                for rank, pipe in enumerate(self._pipes, 1):
+                    for block in blocks[:rank] + blocks[rank + 1 :]:
+                        pipe.send_bytes(block)
+        except (EOFError, OSError) as error:
+            raise ShrecError(
+                "A worker process was killed, most likely for want of memory. Try fewer threads."
+            ) from error
+        return [pickle.loads(block) for block in blocks]
+
+
+class ForkShare:
+    """`Share` among forks, which mark in shared memory the round in which each item was last begun."""
+
+    def __init__(self, forks: Forks, count: int, serial: int) -> None:
+        self._forks, self._count, self._serial = forks, count, serial
+        self.own = range(forks.rank, count, forks.size)
+
+    def __iter__(self) -> Iterator[int]:
+        rank, size, begun = self._forks.rank, self._forks.size, self._forks.begun
+        others = (
+            range((rank + step) % size, min(self._count, MOST_SHARED), size)[:0:-1] for step in range(1, size)
+        )
+        for indices in (self.own, *others):
+            for index in indices:
+                if index < MOST_SHARED:
+                    if begun[index] == self._serial:
+                        continue
+                    begun[index] = self._serial
+                yield index
+
+    def close(self, begun: list[list[int]]) -> None:
+        """Nothing is in flight."""
+
+
+@contextmanager
+def forked(size: int) -> Iterator[Forks]:
+    """So many processes run the block. Only this one goes on after it; the others end there, or when it does."""
+    begun, parent = np.frombuffer(mmap.mmap(-1, 4 * MOST_SHARED), np.int32), os.getpid()
+    pipes: list[Connection] = []
+    children: list[int] = []
     try:
-        multiprocessing.get_context("fork").Lock()
-    except (OSError, ImportError):
-        # Some containers have no shared memory.
-        return False
-    return True
+        for rank in range(1, size):
+            ours, theirs = multiprocessing.Pipe()
+            pipes.append(ours)
+            if child := os.fork():
+                children.append(child)
+                theirs.close()
+                continue
+            try:
+                _become_worker(parent, pipes)
+                yield Forks(rank, size, [theirs], begun)
+            finally:
+                os._exit(0)
+        yield Forks(0, size, pipes, begun)
+    finally:
+        for child in children:
+            os.kill(child, signal.SIGKILL)
+            os.waitpid(child, 0)
+        for pipe in pipes:
+            pipe.close()
 
 
-def map_in_forks(
-    function: Callable[[Any], Any], items: Sequence[Any], processes: int, advance: Callable[[], Any]
-) -> list[Any]:
-    """`function` of each item, in order. Only the values are pickled, so any closure will do."""
-    processes, values = min(processes, len(items)), []
-    inherited = (lambda index: function(items[index]), os.getpid())
-    bundle = 1 + len(items) // (BUNDLES_PER_PROCESS * processes)
-    try:
-        with ProcessPoolExecutor(processes, multiprocessing.get_context("fork"), _begin, inherited) as pool:
-            for value in pool.map(_call, range(len(items)), chunksize=bundle):
-                values.append(value)
-                advance()
-    except BrokenProcessPool as error:
-        raise ShrecError(
-            "A worker process was killed, most likely for want of memory. Try fewer threads."
-        ) from error
-    return values
-
-
-def _begin(function_of_index: Callable[[int], Any], parent: int) -> None:
-    global _function_of_index
-    _function_of_index = function_of_index
-    # A collection would write to every inherited object, and so copy the pages that they lie on.
-    gc.freeze()
-    # Ctrl-C is for the parent to answer. An orphan would keep its lock on the output folder.
+def _become_worker(parent: int, parents_pipes: list[Connection]) -> None:
+    for pipe in parents_pipes:
+        pipe.close()
+    # Ctrl-C is for the parent to answer.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
     if os.getppid() != parent:
         os._exit(1)
-
-
-def _call(index: int) -> Any:
-    return _function_of_index(index)

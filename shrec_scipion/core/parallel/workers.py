@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, Callable, ContextManager, Iterable, Iterator, Sequence, TypeVar
 
 from shrec_scipion.core.errors import ShrecError
-from shrec_scipion.core.parallel.forks import can_fork, map_in_forks
+from shrec_scipion.core.parallel.forks import Forks, ForkShare
 from shrec_scipion.core.parallel.shares import Share
 
 Item = TypeVar("Item")
@@ -27,9 +27,8 @@ def no_progress(label: str, count: int) -> Iterator[Callable[[], Any]]:
 class Workers:
     """Runs a function on many items. The answer never depends on how many workers there are."""
 
-    def __init__(self, threads: int = 1, progress: Progress = no_progress, forks: bool = False) -> None:
-        """With `forks`, long work goes to as many processes as there are threads, where that is safe."""
-        self.threads, self._forks = threads, forks
+    def __init__(self, threads: int = 1, progress: Progress = no_progress) -> None:
+        self.threads = threads
         self.ranks = 1
         self._progress = progress
         self._thread = threading.local()
@@ -53,6 +52,10 @@ class Workers:
         if self._is_busy():
             return [function(item) for item in items]
         return Workers._share_out(self, function, list(items), "")
+
+    def each_once(self, function: Callable[[Item], None], items: Sequence[Item]) -> None:
+        """For work that writes files, which `map` might do twice if two ranks reach an item together."""
+        self.on_threads(function, items)
 
     def from_leader(self, function: Callable[[], Value]) -> Value:
         """What `function` returns in the leader, which alone runs it; a `map` inside it uses threads only."""
@@ -79,8 +82,6 @@ class Workers:
         with (self._progress if label else no_progress)(label, len(items)) as advance:
             if self.threads == 1 or len(items) < 2:
                 return [counted(item) for item in items]
-            if label and self._forks and can_fork():
-                return map_in_forks(work, items, self.threads, advance)
             with ThreadPoolExecutor(self.threads) as pool:
                 return list(pool.map(counted, items))
 
@@ -93,10 +94,10 @@ class Ranks(Workers):
     """
 
     def __init__(self, communicator: Any, threads: int = 1, progress: Progress = no_progress) -> None:
-        """`communicator` is one of mpi4py's."""
+        """`communicator` is one of mpi4py's, or `Forks`."""
         super().__init__(threads, progress if communicator.rank == 0 else no_progress)
         self.ranks = communicator.size
-        self._communicator = communicator
+        self._communicator, self._is_forked = communicator, isinstance(communicator, Forks)
         self._alone = self._parted = False
         self._rounds = 0
 
@@ -113,6 +114,14 @@ class Ranks(Workers):
         finally:
             self._alone = False
 
+    def each_once(self, function: Callable[[Item], None], items: Sequence[Item]) -> None:
+        if self._alone or self._is_busy():
+            self.on_threads(function, items)
+        else:
+            self._meet(
+                "each_once", lambda: self.on_threads(function, items[self._communicator.rank :: self.ranks])
+            )
+
     def part(self, error: BaseException | None = None) -> None:
         """The last meeting, which every rank must come to. Raises another rank's error if there is one."""
         if not self._parted:
@@ -122,7 +131,7 @@ class Ranks(Workers):
         if self._alone:
             return super()._share_out(function, items, label)
         self._rounds += 1
-        share = Share(self._communicator, len(items), self._rounds)
+        share = (ForkShare if self._is_forked else Share)(self._communicator, len(items), self._rounds)
 
         def counted(index: int) -> Value:
             value = self._work(function, items[index])
@@ -145,7 +154,7 @@ class Ranks(Workers):
         return self._exchange(purpose, value, None)
 
     def _exchange(self, purpose: str, value: Any, error: BaseException | None) -> list[Any]:
-        if error is not None and not isinstance(error, ShrecError):
+        if error is not None and not isinstance(error, ShrecError) and not self._is_forked:
             error = ShrecError(f"MPI rank {self._communicator.rank} failed: {error!r}")
         purposes, values, errors = zip(*self._communicator.allgather((purpose, value, error)))
         in_step = len(set(purposes)) == 1
@@ -154,7 +163,7 @@ class Ranks(Workers):
             if found is not None:
                 raise found
         if not in_step:
-            raise ShrecError(f"The MPI ranks are out of step {purposes}. Do they all see the same files?")
+            raise ShrecError(f"The ranks are out of step {purposes}. Do they all see the same files?")
         return list(values)
 
 

@@ -107,3 +107,10 @@ def group_numbers(*keys: np.ndarray) -> np.ndarray:
         values, codes = np.unique(key[is_start], return_inverse=True)
         numbers = np.unique(numbers * len(values) + codes, return_inverse=True)[1] if place else codes
     return numbers[is_start.cumsum() - 1]
+
+
+def numbers_within(group: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """(n,) the parts counted from 0 in each group. Both are `group_numbers`, and `part` is by group first."""
+    first = np.full(group.max(initial=0) + 1, len(part))
+    np.minimum.at(first, group, part)
+    return part - first[group]

@@ -1,113 +1,159 @@
-"""Least squares for the layer lines of many views.
+"""The layer lines that best explain strips whose tracks are known.
 
 Lines at different heights are nearly orthogonal along a filament, so solving each alone is nearly right.
-That solution preconditions conjugate gradients, which mend what leaks between close lines: on a fibril,
-above all, from the equator into its neighbours.
+Where they crowd, as near the equator of a slow helix, that solution preconditions conjugate gradients.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Callable, Sequence
+from dataclasses import replace
+from functools import reduce
+from operator import add
+from typing import Any, Callable, Sequence
 
 import numpy as np
+from scipy import ndimage
 
+from shrec_scipion.core.helix.bessel import Equations, Posterior, times_blocks
 from shrec_scipion.core.parallel.workers import Workers
-from shrec_scipion.core.reconstruct.lines import LayerLines
-from shrec_scipion.core.reconstruct.views import Projector, View
+from shrec_scipion.core.reconstruct.model import HelixModel
+from shrec_scipion.core.reconstruct.projection import Projection
+from shrec_scipion.core.reconstruct.track import Track
+from shrec_scipion.core.reconstruct.view import View
 
-# Added to the normal equations, as a share of their mean diagonal, where the CTF or the views leave holes.
-DAMPING = 1e-3
-
-# The gradients stop when what is left to gain is this share of the power off the equator.
-TOLERANCE, MOST_STEPS = 2e-3, 8
+Posed = Sequence["tuple[View, Track]"]
 
 # Views are summed in this many fixed batches, so the answer does not depend on the number of workers.
 BATCHES = 8
+# Solving each line alone converges if the squares of its overlaps with all others add up to less than this.
+CROWDED = 0.16
+# The gradients stop when a step gains less than this log likelihood for each line.
+SETTLED_GAIN = 0.5
+# The background's variance is sought among these multiples of the noise in a filament's mean profile.
+BACKGROUND_LEVELS = np.r_[0, np.logspace(-1, 2.5, 15)]
 
 
-@dataclass(frozen=True)
-class Fit:
-    """`rings`, (lines, rings), and `normal`, (lines, rings, rings): how firmly each line is known."""
+def fit_lines(
+    model: HelixModel, posed: Posed, workers: Workers, steps: int = 3
+) -> tuple[HelixModel, Posterior]:
+    """The model with its rings and its background refitted, after at most so many conjugate gradients."""
 
-    rings: np.ndarray
-    normal: np.ndarray
-
-
-def fit_lines(lines: LayerLines, views: Sequence[View], workers: Workers) -> Fit:
-    """The lines that best explain the views."""
-
-    def observe(view: View) -> np.ndarray:
-        projector = Projector(lines, view)
-        return np.stack([projector.back_project(view.columns()), projector.weights()])
-
-    observed, weights = _sum_over(views, observe, workers)
-    normal = _normal_blocks(lines, weights.real)
-    damping = np.float32(DAMPING * normal[0].diagonal().mean())
-    normal += damping * np.eye(lines.ring_count, dtype=np.float32)
-    inverse = np.linalg.inv(normal)
-
-    def apply_normal(rings: np.ndarray) -> np.ndarray:
-        transforms = lines.transforms(rings)
-
-        def there_and_back(view: View) -> np.ndarray:
-            projector = Projector(lines, view)
-            return projector.back_project(projector.project(transforms))
-
-        return lines.onto_rings(_sum_over(views, there_and_back, workers)) + damping * rings
-
-    return Fit(_conjugate_gradients(apply_normal, inverse, lines.onto_rings(observed)), normal)
+    equations, means = sum_over(
+        posed, lambda view, track: observe(view, model, track), workers, "Fitting the layer lines"
+    )
+    normal, pull, posterior = _each_line_alone(model, equations)
+    rings = posterior.rings
+    if crowding(model, posed) > (CROWDED if model.rings[1:].any() else CROWDED / 2):
+        rings, pull = _conjugate_gradients(model, posed, posterior, pull, steps, workers)
+        posterior = _posterior(model, normal, pull + times_blocks(normal, rings))
+    return _updated(model, rings, means), posterior
 
 
-def merge_fits(fits: Sequence[Fit]) -> np.ndarray:
-    """The rings of fits to disjoint views taken together, each weighted by how firmly it knows them."""
-    weighted = np.sum([_blocks_times(fit.normal, fit.rings) for fit in fits], axis=0)
-    return _blocks_times(np.linalg.inv(np.sum([fit.normal for fit in fits], axis=0)), weighted)
+def observe(view: View, model: HelixModel, track: Track) -> tuple[Equations, list[np.ndarray]]:
+    """What one strip says of the lines and of the background. Both parts add up over strips."""
+    projection = Projection(view, model, track)
+    residual = projection.residual()
+    return projection.equations(projection.without_background(residual)[0]), [
+        projection.mean_profile(residual)
+    ]
 
 
-def _conjugate_gradients(
-    apply_normal: Callable[[np.ndarray], np.ndarray], inverse: np.ndarray, residual: np.ndarray
-) -> np.ndarray:
-    rings = np.zeros_like(residual)
-    direction = _blocks_times(inverse, residual)
-    gain, enough = _dot(residual, direction), TOLERANCE * _dot(residual[1:], direction[1:])
-    for _ in range(MOST_STEPS):
-        if gain <= enough:
-            break
-        response = apply_normal(direction)
-        step = gain / _dot(direction, response)
-        rings, residual = rings + step * direction, residual - step * response
-        correction = _blocks_times(inverse, residual)
-        gain, last_gain = _dot(residual, correction), gain
-        direction = correction + (gain / last_gain) * direction
+def solve_lines(
+    model: HelixModel, equations: Equations, means: list[np.ndarray]
+) -> tuple[HelixModel, Posterior]:
+    """`fit_lines` from the sums of `observe` alone, which is enough when there are many strips."""
+    posterior = _each_line_alone(model, equations)[2]
+    return _updated(model, posterior.rings, means), posterior
+
+
+def _each_line_alone(model: HelixModel, equations: Equations) -> tuple[np.ndarray, np.ndarray, Posterior]:
+    normal, pull = (
+        model.basis.normal_matrices(equations.weight, model.orders),
+        _onto_rings(model, equations.data),
+    )
+    return normal, pull, _posterior(model, normal, pull + times_blocks(normal, model.rings))
+
+
+def _posterior(model: HelixModel, normal: np.ndarray, data: np.ndarray) -> Posterior:
+    return Posterior(normal, data, model.basis.variance(model.flexibility.flattening_angstrom))
+
+
+def _updated(model: HelixModel, rings: np.ndarray, means: list[np.ndarray]) -> HelixModel:
+    rings = rings.real.astype(np.complex64) if model.dihedral else rings
+    return replace(model, rings=rings, background=_background(np.array(means)))
+
+
+def crowding(model: HelixModel, posed: Posed) -> float:
+    """The largest sum of a line's squared overlaps with the others. Different filaments' partly cancel."""
+    lengths = np.array([view.strip.length_angstrom for view, _ in posed])
+    heights, typical = np.sort(np.r_[model.heights, -model.heights[1:]]), lengths @ lengths / lengths.sum()
+    near = np.searchsorted(heights, heights + 0.5 / typical) - np.searchsorted(
+        heights, heights - 0.5 / typical
+    )
+    return float((near.max() - 1) * typical / lengths.sum())
+
+
+def sum_over(posed: Posed, function: Callable[[View, Track], tuple], workers: Workers, label: str) -> tuple:
+    """The sum over the views of each thing that `function` returns."""
+
+    def total(parts: Any) -> tuple:
+        return reduce(lambda first, second: tuple(map(add, first, second)), parts)
+
+    # A strip is always in the batch of its number, and so mostly with the rank that has its view ready.
+    batches = [[each for each in posed if each[0].number % BATCHES == first] for first in range(BATCHES)]
+    return total(
+        filter(
+            None,
+            workers.map(lambda batch: batch and total(function(*each) for each in batch), batches, label),
+        )
+    )
+
+
+def _onto_rings(model: HelixModel, data: dict[int, np.ndarray]) -> np.ndarray:
+    rings = np.sum([model.basis.onto_rings(each, model.orders, step) for step, each in data.items()], axis=0)
+    rings[0] = rings[0].real
     return rings
 
 
-def _normal_blocks(lines: LayerLines, weights: np.ndarray) -> np.ndarray:
-    normal = np.empty((len(lines), lines.ring_count, lines.ring_count), np.float32)
-    for order, members in lines.by_order:
-        basis = lines.basis(order)
-        for line in members:
-            seen = np.flatnonzero(weights[line])
-            scaled = basis[seen] * np.sqrt(weights[line, seen, None])
-            normal[line] = scaled.T @ scaled
-    return normal
+def _conjugate_gradients(
+    model: HelixModel, posed: Posed, posterior: Posterior, pull: np.ndarray, steps: int, workers: Workers
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rings, and the log likelihood's gradient there, from its gradient `pull` at the model's rings."""
+
+    def curvature(rings: np.ndarray) -> np.ndarray:
+        trial = replace(model, rings=rings)
+
+        def there_and_back(view: View, track: Track) -> tuple[Equations]:
+            projection = Projection(view, trial, track)
+            image = view.filtered(projection.image(projection.slices(trial.transforms(projection.step))))
+            data = projection.onto_transforms(projection.sums(projection.without_background(image)[0]))
+            return (Equations({projection.step: data * np.float32(track.contrast**2)}, {}),)
+
+        return _onto_rings(
+            model, sum_over(posed, there_and_back, workers, "Telling close lines apart")[0].data
+        )
+
+    rings, direction, last, precision = model.rings, 0 * model.rings, np.inf, 1 / posterior.prior_variance
+    for _ in range(steps):
+        slope = pull - precision * rings
+        correction = posterior.mean_for(slope)
+        promise = np.vdot(slope, correction).real
+        if promise / 2 < SETTLED_GAIN * len(rings):
+            break
+        direction, last = correction + np.float32(promise / last) * direction, promise
+        response = curvature(direction)
+        length = np.float32(
+            np.vdot(slope, direction).real / np.vdot(direction, response + precision * direction).real
+        )
+        rings, pull = rings + length * direction, pull - length * response
+    return rings, pull
 
 
-def _sum_over(views: Sequence[View], function: Callable[[View], np.ndarray], workers: Workers) -> np.ndarray:
-    def batch_total(first: int) -> np.ndarray:
-        total = function(views[first])
-        for view in views[first + BATCHES :: BATCHES]:
-            total += function(view)
-        return total
-
-    return np.sum(workers.map(batch_total, range(min(BATCHES, len(views)))), axis=0)
-
-
-def _blocks_times(blocks: np.ndarray, rings: np.ndarray) -> np.ndarray:
-    parts = blocks @ np.stack([rings.real, rings.imag], axis=-1)
-    return parts[..., 0] + 1j * parts[..., 1]
-
-
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
-    return float(np.vdot(first, second).real)
+def _background(means: np.ndarray) -> np.ndarray:
+    """`HelixModel.background`, from each strip's (3, v) `Projection.mean_profile`."""
+    squared, information, across = means[:, 0, 1:], means[:, 1, 1:], means[0, 2, 1:]
+    variances = BACKGROUND_LEVELS[:, None, None] / information.mean(axis=0)
+    ratio = 1 + variances * information
+    likelihood = ndimage.gaussian_filter1d(-(squared * information / ratio + np.log(ratio)).sum(axis=1), 1.0)
+    best = variances[likelihood.argmax(axis=0), 0, np.arange(squared.shape[1])]
+    return np.array([across, best])

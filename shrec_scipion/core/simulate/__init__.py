@@ -4,7 +4,14 @@ from shrec_scipion.core.simulate.experiment import Experiment
 from shrec_scipion.core.simulate.imaging import true_map
 from shrec_scipion.core.simulate.scoring import Scores, same_poses, same_symmetry, score_poses
 from shrec_scipion.core.simulate.segments import ICE, Simulation, simulate
-from shrec_scipion.core.simulate.specimens import Helix, amyloid_fibril, discrete_helix, featureless_tube
+from shrec_scipion.core.simulate.specimens import (
+    Helix,
+    amyloid_fibril,
+    dihedral_helix,
+    discrete_helix,
+    featureless_tube,
+    microtubule,
+)
 
 __all__ = [
     "ICE",
@@ -13,8 +20,10 @@ __all__ = [
     "Scores",
     "Simulation",
     "amyloid_fibril",
+    "dihedral_helix",
     "discrete_helix",
     "featureless_tube",
+    "microtubule",
     "same_poses",
     "same_symmetry",
     "score_poses",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 
@@ -15,20 +16,30 @@ class Experiment:
         segments_per_filament: the mean; `length_spread` is relative to it.
         step_angstrom: the distance between picks.
         snr: the variance of a filament's image, within its diameter, over that of the noise in a pixel.
+        dose: detected electrons an Å². If it is given, it sets the noise in place of `snr`.
         noise_colour: the noise's power at low frequency is 1 + this times that at high frequency.
         b_factor_angstrom2: the fall of the signal with frequency.
         contrast: 1 for bright protein, -1 for dark.
+        defocus_error_angstrom: the spread of the error in each recorded defocus, and in a third of its astigmatism.
+        anisotropy: the images are magnified by so much more along x than along y.
+        beam_tilt_mrad: along x. Like the anisotropy, it is not recorded.
+        depth: 1 gives each bead its own defocus, as RELION's --ewald assumes; -1 mirrors that; 0 is a projection.
         psi_deg: the in-plane angle of every filament, give or take half a turn. None is any angle.
         reversed_share: filaments picked from their other end.
         bend_radius_angstrom: the curvature's spread is one over this.
+        persistence_angstrom: the axis also wanders as a worm-like chain, in the plane and less out of it.
+        traced: picks follow the filament's curve, and not the line between its ends.
+        disorder_angstrom: the spread of each ring of subunits about its place.
         twist_wander_deg: the azimuth's random drift over 1000 Å.
         twist_spread_deg: the spread of the azimuth's steady gain over 1000 Å.
         rise_spread: relative to the rise.
-        flattening: the filament is wider by this fraction, and as much lower.
+        flattening: the filament is wider by this fraction, and as much lower. `flattening_spread` is relative to it.
         kind_shares: one for each helix of a mixture; equal if empty.
         ice_share: picks on bare ice.
         crossing_share, break_share: filaments crossed by another, or broken, at one place.
         neighbour_share: filaments with a parallel one beside them.
+        raft_share: the chance, on each side, of a neighbour that touches the filament and bends with it.
+        dirt_share: filaments with a lump of ice on them.
     """
 
     filaments: int = 12
@@ -64,3 +75,15 @@ class Experiment:
     crossing_share: float = 0.0
     break_share: float = 0.0
     neighbour_share: float = 0.0
+
+    dose: float | None = None
+    defocus_error_angstrom: float = 0.0
+    anisotropy: float = 0.0
+    beam_tilt_mrad: float = 0.0
+    depth: int = 0
+    persistence_angstrom: float = math.inf
+    traced: bool = False
+    disorder_angstrom: float = 0.0
+    flattening_spread: float = 0.0
+    raft_share: float = 0.0
+    dirt_share: float = 0.0

@@ -12,6 +12,8 @@ from shrec_scipion.core.simulate.specimens import Helix
 
 # The length over which `Experiment` states the drift of the azimuth.
 DRIFT_LENGTH_ANGSTROM = 1000.0
+# The ice lets a filament bend this share as much out of its plane as in it.
+CONFINEMENT = 0.25
 
 
 @dataclass(frozen=True)
@@ -22,13 +24,20 @@ class Filament:
     centres: np.ndarray
     angles_deg: np.ndarray
 
-    def beads(self, flattening: float, rng: np.random.Generator) -> np.ndarray:
-        """(m, 2): x and y of every bead in the micrograph."""
-        views = euler_matrix(*self.angles_deg.T)[:, :2]
+    def beads(self, experiment: Experiment, rng: np.random.Generator) -> np.ndarray:
+        """(m, 3): x and y of every bead in the micrograph, and its depth from the filament's middle."""
+        views, flattening = euler_matrix(*self.angles_deg.T), experiment.flattening
+        if experiment.flattening_spread:
+            flattening *= max(0.0, rng.normal(1, experiment.flattening_spread))
+        depths = np.cumsum(views[:, 2, 2]) * self.helix.symmetry.rise_angstrom
+        centres = np.column_stack([self.centres, depths - depths[len(depths) // 2]])
+        if experiment.disorder_angstrom:
+            centres += rng.normal(0, experiment.disorder_angstrom, centres.shape)
         across = axis_frame(self.angles_deg[:, 2])[1]
-        views = views + flattening * across[:, :, None] * (across[:, None] @ views)
+        views[:, :2] += flattening * across[:, :, None] * (across[:, None] @ views[:, :2])
+        views[:, 2] *= 1 - flattening
         rings = self.helix.rings(len(views), rng)
-        return (rings @ views.transpose(0, 2, 1) + self.centres[:, None]).reshape(-1, 2)
+        return (rings @ views.transpose(0, 2, 1) + centres[:, None]).reshape(-1, 3)
 
     def moved(self, shift_angstrom: np.ndarray) -> Filament:
         """The same filament elsewhere."""
@@ -51,9 +60,29 @@ def lay_filament(
     rot = rng.uniform(0, 360) - twist * ring - drift
     psi = psi_deg + np.degrees(rise * ring * rng.normal(0, 1 / experiment.bend_radius_angstrom))
 
-    steps = rise * euler_matrix(0.0, tilt, psi)[:, :2, 2]
+    tilts = np.full(len(ring), tilt)
+    if np.isfinite(experiment.persistence_angstrom):
+        bends = np.degrees(
+            np.cumsum(rng.normal(0, np.sqrt(rise / experiment.persistence_angstrom), (2, len(ring))), axis=1)
+        )
+        psi, tilts = psi + bends[0] - bends[0, half], tilts + CONFINEMENT * (bends[1] - bends[1, half])
+
+    steps = rise * euler_matrix(0.0, tilts, psi)[:, :2, 2]
     centres = np.cumsum(steps, axis=0) - steps / 2
-    return Filament(helix, centres - centres[half], np.column_stack([rot, np.full(len(ring), tilt), psi]))
+    return Filament(helix, centres - centres[half], np.column_stack([rot, tilts, psi]))
+
+
+def lay_alongside(filament: Filament, gap_angstrom: float, rng: np.random.Generator) -> Filament:
+    """Another filament of the same kind, pointing either way, whose axis keeps this distance to one side."""
+    rot, tilt, psi = filament.angles_deg.T
+    beside, symmetry = filament.centres + gap_angstrom * axis_frame(psi)[1], filament.helix.symmetry
+    if rng.random() < 0.5:
+        beside, tilt, psi = beside[::-1], 180 - tilt[::-1], psi[::-1] + 180
+    distance = np.r_[0, np.cumsum(np.hypot(*np.diff(beside, axis=0).T) / np.sin(np.radians(tilt[1:])))]
+    places = np.arange(rng.random() * symmetry.rise_angstrom, distance[-1], symmetry.rise_angstrom)
+    x, y, tilt, psi = (np.interp(places, distance, values) for values in (*beside.T, tilt, psi))
+    rot = rng.uniform(0, 360) - symmetry.twist_deg * np.arange(len(places))
+    return Filament(filament.helix, np.column_stack([x, y]), np.column_stack([rot, tilt, psi]))
 
 
 def break_filament(filament: Filament, place: np.ndarray, rng: np.random.Generator) -> Filament:

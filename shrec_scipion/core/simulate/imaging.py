@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from itertools import product
+from math import factorial
 from typing import Sequence
 
 import numpy as np
 from scipy import fft
 
-from shrec_scipion.core.filaments.ctf import Ctf
+from shrec_scipion.core.filaments.ctf import Ctf, Optics, defocus_rate
 from shrec_scipion.core.simulate.experiment import Experiment
 from shrec_scipion.core.simulate.specimens import Helix
 
@@ -16,6 +17,8 @@ from shrec_scipion.core.simulate.specimens import Helix
 OVERSAMPLING = 2
 # Coloured noise falls to half its excess at this spacing.
 NOISE_KNEE_ANGSTROM = 30.0
+# Enough for a depth of 100 Å at a resolution of 2.5 Å.
+DEPTH_TERMS = 4
 
 
 def frequencies(shape: Sequence[int], pixel_angstrom: float) -> list[np.ndarray]:
@@ -26,7 +29,11 @@ def frequencies(shape: Sequence[int], pixel_angstrom: float) -> list[np.ndarray]
 
 
 def bead_spectrum(
-    beads_angstrom: np.ndarray, shape: Sequence[int], pixel_angstrom: float, b_factor_angstrom2: float
+    beads_angstrom: np.ndarray,
+    shape: Sequence[int],
+    pixel_angstrom: float,
+    b_factor_angstrom2: float,
+    masses: np.ndarray | float = 1.0,
 ) -> np.ndarray:
     """`rfftn` of the density of (m, d) beads, given as x, y (and z) from index 0, on a periodic grid."""
     fine = tuple(OVERSAMPLING * size for size in shape)
@@ -37,7 +44,7 @@ def bead_spectrum(
     for corner in product((0, 1), repeat=len(shape)):
         index = np.ravel_multi_index(tuple(cells + np.array(corner)[:, None]), fine, mode="wrap")
         weight = np.prod([shares[side][axis] for axis, side in enumerate(corner)], axis=0)
-        density += np.bincount(index, weight, len(density))
+        density += np.bincount(index, weight * masses, len(density))
 
     axes = frequencies(shape, pixel_angstrom)
     kept = tuple(np.rint(axis * size * pixel_angstrom).astype(int) for axis, size in zip(axes, shape))
@@ -49,12 +56,22 @@ def bead_spectrum(
 
 
 def expose(beads_angstrom: np.ndarray, shape: Sequence[int], ctf: Ctf, experiment: Experiment) -> np.ndarray:
-    """The image of (m, 2) beads, without noise. Those outside the field are left out."""
+    """The image of (m, 3) beads, without noise. Those outside the field are left out."""
     pixel = experiment.pixel_angstrom
-    inside = ((beads_angstrom >= 0) & (beads_angstrom < pixel * np.array(shape[::-1]))).all(axis=1)
+    beads = beads_angstrom[
+        ((beads_angstrom[:, :2] >= 0) & (beads_angstrom[:, :2] < pixel * np.array(shape[::-1]))).all(axis=1)
+    ]
     y, x = frequencies(shape, pixel)
-    spectrum = bead_spectrum(beads_angstrom[inside], shape, pixel, experiment.b_factor_angstrom2)
-    return fft.irfftn(spectrum * ctf.evaluate(x, y), shape)
+    phase, rate = ctf.phase_rad(x, y), -experiment.depth * defocus_rate(ctf) * (x**2 + y**2)
+    # Taylor's series of sin(phase + rate * depth).
+    spectrum = sum(
+        bead_spectrum(beads[:, :2], shape, pixel, experiment.b_factor_angstrom2, beads[:, 2] ** power)
+        * (np.sin(phase + np.float32(power * np.pi / 2)) * rate**power / factorial(power))
+        for power in range(DEPTH_TERMS if experiment.depth else 1)
+    )
+    if experiment.beam_tilt_mrad:
+        spectrum = spectrum / Optics(beam_tilt_mrad=(experiment.beam_tilt_mrad, 0.0)).correction(x, y, ctf)
+    return fft.irfftn(spectrum, shape)
 
 
 def noise(shape: Sequence[int], experiment: Experiment, rng: np.random.Generator) -> np.ndarray:

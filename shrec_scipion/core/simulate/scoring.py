@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shrec_scipion.core.geometry import offsets_from_origin, wrap
+from shrec_scipion.core.geometry import is_near, mirror_symmetry, offsets_from_origin, wrap
+from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.simulate.segments import Simulation
 from shrec_scipion.core.simulate.specimens import Helix
 from shrec_scipion.core.types import Poses, Symmetry
@@ -76,11 +77,9 @@ def same_symmetry(
     found: Symmetry | None, true: Symmetry, rise_tolerance: float = 0.01, twist_tolerance_deg: float = 0.5
 ) -> bool:
     """Whether two symmetries agree, whatever their hands. `rise_tolerance` is relative."""
-    if found is None or found.cn != true.cn:
-        return False
-    twists = [abs(wrap(symmetry.twist_deg, 360 / true.cn)) for symmetry in (found, true)]
-    same_rise = abs(found.rise_angstrom / true.rise_angstrom - 1) <= rise_tolerance
-    return bool(same_rise and abs(twists[0] - twists[1]) <= twist_tolerance_deg)
+    return found is not None and any(
+        is_near(each, true, rise_tolerance, twist_tolerance_deg) for each in (found, mirror_symmetry(found))
+    )
 
 
 def same_poses(first: Poses, second: Poses, tolerance: float = 0.01) -> bool:
@@ -103,41 +102,28 @@ def _place(poses: Poses) -> np.ndarray:
     return np.array([poses.rot_deg + half_turn, psi, height, across])
 
 
-def _waves(symmetry: Symmetry, largest_order: int, finest_angstrom: float) -> np.ndarray:
-    """(w, 2): Bessel order and height in 1/Å of the layer lines, without the equator."""
-    waves = []
-    for order in range(0, largest_order + 1, symmetry.cn):
-        turns = order * symmetry.twist_deg / 360
-        reach = int(symmetry.rise_angstrom / finest_angstrom) + 1
-        for step in range(-reach if order else 1, reach + 1):
-            waves.append((order, (wrap(turns, 1.0) + step) / symmetry.rise_angstrom))
-    return np.array(waves)
-
-
-def _phase_error(wave: np.ndarray, turn_deg: np.ndarray, slip_angstrom: np.ndarray) -> np.ndarray:
-    """The error of a layer line's phase, in degrees about its circular mean."""
-    error = np.exp(1j * (wave[0] * np.radians(turn_deg) - 2 * np.pi * wave[1] * slip_angstrom))
+def _phase_error(line: np.ndarray, turn_deg: np.ndarray, slip_angstrom: np.ndarray) -> np.ndarray:
+    """The error of the phase of a layer line, given as its order and height, in degrees about its circular mean."""
+    error = np.exp(1j * (line[0] * np.radians(turn_deg) + 2 * np.pi * line[1] * slip_angstrom))
     return np.angle(error * np.conj(error.sum()), deg=True)
 
 
 def _angle_errors(turn_deg: np.ndarray, slip_angstrom: np.ndarray, symmetry: Symmetry) -> list[np.ndarray]:
-    waves = _waves(symmetry, symmetry.cn, FINEST_FAMILY_ANGSTROM)
-    waves = waves[waves[:, 0] == symmetry.cn]
-    highest = max(1 / FINEST_FAMILY_ANGSTROM, np.abs(waves[:, 1]).min())
-    waves = waves[np.abs(waves[:, 1]) <= highest]
-    return [np.abs(_phase_error(wave, turn_deg, slip_angstrom)) / symmetry.cn for wave in waves]
+    lowest, meridional = Lattice.of(symmetry).heights
+    reach = int(symmetry.rise_angstrom / FINEST_FAMILY_ANGSTROM) + 1
+    heights = lowest + meridional * np.arange(-reach, reach + 1)
+    heights = heights[np.abs(heights) <= max(1 / FINEST_FAMILY_ANGSTROM, abs(lowest))]
+    return [
+        np.abs(_phase_error(np.array([symmetry.cn, z]), turn_deg, slip_angstrom)) / symmetry.cn
+        for z in heights
+    ]
 
 
 def _lattice_error(turn_deg: np.ndarray, slip_angstrom: np.ndarray, helix: Helix) -> float:
     radius = np.hypot(helix.beads[:, 0], helix.beads[:, 1]).mean()
-    symmetry = helix.symmetry
-    largest_order = symmetry.cn + int(2 * np.pi * radius / symmetry.rise_angstrom)
-    waves = _waves(symmetry, largest_order, symmetry.rise_angstrom)
-    vectors = waves / (2 * np.pi * radius, 1)
-    by_length = np.argsort(np.linalg.norm(vectors, axis=1))
-    first = by_length[0]
-    # The two shortest waves that are not parallel span the lattice; their area is a multiple of the cell's.
-    cell = symmetry.cn / (2 * np.pi * radius * symmetry.rise_angstrom)
-    second = next(i for i in by_length if abs(np.linalg.det(vectors[[first, i]])) > cell / 2)
-    cycles = [_phase_error(waves[i], turn_deg, slip_angstrom) / 360 for i in (first, second)]
-    return float(np.median(np.linalg.norm(np.linalg.solve(vectors[[first, second]], cycles), axis=0)))
+    lattice = Lattice.of(helix.symmetry).reduced(radius)
+    cycles = [
+        _phase_error(line, turn_deg, slip_angstrom) / 360
+        for line in np.column_stack([lattice.orders, lattice.heights])
+    ]
+    return float(np.median(np.linalg.norm(np.linalg.solve(lattice.on_wall(radius), cycles), axis=0)))

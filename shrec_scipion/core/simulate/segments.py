@@ -11,7 +11,7 @@ from scipy import fft
 from shrec_scipion.core.filaments.ctf import Ctf
 from shrec_scipion.core.geometry import axis_frame, psi_of_direction, wrap
 from shrec_scipion.core.simulate.experiment import Experiment
-from shrec_scipion.core.simulate.filaments import Filament, break_filament, lay_filament
+from shrec_scipion.core.simulate.filaments import Filament, break_filament, lay_alongside, lay_filament
 from shrec_scipion.core.simulate.imaging import expose, noise
 from shrec_scipion.core.simulate.specimens import Helix
 from shrec_scipion.core.types import Poses, Segments
@@ -19,6 +19,10 @@ from shrec_scipion.core.types import Poses, Segments
 ICE = -1
 # Room around the boxes for the CTF's fringes, which would otherwise wrap into them.
 MARGIN_ANGSTROM = 60.0
+# A residue turns the electrons' phase by this many radians times Å², over that of the ice that it displaces.
+RESIDUE_PHASE = 0.3
+# A lump of ice has a radius in this range, and one bead in this volume.
+DIRT_ANGSTROM, DIRT_BEAD_ANGSTROM3 = (40.0, 110.0), 150.0
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,7 @@ class _Plan:
     crossed: bool
     broken: bool
     neighboured: bool
+    dirty: bool
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,7 @@ class _Cut:
 
     images: np.ndarray
     coordinate_px: np.ndarray
-    picked_psi_deg: float
+    picked_psi_deg: np.ndarray
     angles_deg: np.ndarray
     origin_angstrom: np.ndarray
     damaged: np.ndarray
@@ -85,6 +90,8 @@ def simulate(
     micrograph = np.arange(len(plans)) // experiment.filaments_per_micrograph
     ctfs = _draw_ctfs(micrograph[-1] + 1, experiment, rng)[micrograph]
     gain = experiment.contrast * np.sqrt(experiment.snr) / _signal_sd(kinds[0], experiment)
+    if experiment.dose:
+        gain = experiment.contrast * 2 * RESIDUE_PHASE * np.sqrt(experiment.dose) / experiment.pixel_angstrom
     # A generator for each filament keeps the others as they are when one gains a fault.
     generators = (np.random.default_rng([experiment.seed, 1, number]) for number in range(len(plans)))
     cuts = [
@@ -99,10 +106,10 @@ def simulate(
     segments = Segments(
         experiment.pixel_angstrom,
         experiment.box_px,
-        ctfs[filament],
+        _as_recorded(ctfs, micrograph, experiment)[filament],
         filament,
         position_angstrom=np.floor(coordinates) * experiment.pixel_angstrom,
-        psi_deg=np.array([cut.picked_psi_deg for cut in cuts])[filament],
+        psi_deg=np.concatenate([cut.picked_psi_deg for cut in cuts]),
         origin_angstrom=np.zeros((len(kind), 2)),
         class_number=np.zeros(len(kind), int),
     )
@@ -138,7 +145,21 @@ def _plan(kinds: int, experiment: Experiment, rng: np.random.Generator) -> list[
         experiment.break_share,
         experiment.neighbour_share,
     )
-    return [_Plan(*fields) for fields in zip(kind, *(deal([share, 1 - share]) == 0 for share in faults))]
+    dealt = [deal([share, 1 - share]) == 0 for share in faults]
+    dirty = np.random.default_rng([experiment.seed, 3]).random(experiment.filaments) < experiment.dirt_share
+    return [_Plan(*fields) for fields in zip(kind, *dealt, dirty)]
+
+
+def _as_recorded(ctfs: Ctf, micrograph: np.ndarray, experiment: Experiment) -> Ctf:
+    errors = np.random.default_rng([experiment.seed, 4]).normal(
+        0, experiment.defocus_error_angstrom, (2, len(micrograph))
+    )
+    mean, astigmatism = errors[:, micrograph] / [[1], [6]]
+    return replace(
+        ctfs,
+        defocus_u_angstrom=ctfs.defocus_u_angstrom + mean + astigmatism,
+        defocus_v_angstrom=ctfs.defocus_v_angstrom + mean - astigmatism,
+    )
 
 
 def _draw_ctfs(count: int, experiment: Experiment, rng: np.random.Generator) -> Ctf:
@@ -164,7 +185,7 @@ def _signal_sd(helix: Helix, experiment: Experiment) -> float:
     filament = lay_filament(helix, 10 * half * pixel, 0.0, Experiment(tilt_spread_deg=0), rng)
     defocus = np.mean(experiment.defocus_angstrom)
     ctf = Ctf(defocus, defocus, 0.0, experiment.voltage_kv, phase_shift_deg=experiment.phase_shift_deg)
-    beads = filament.beads(0.0, rng) + pixel * half * np.array([4, 1])
+    beads = filament.beads(Experiment(), rng) + pixel * half * np.array([4, 1, 0])
     image = expose(beads, (2 * half, 8 * half), ctf, experiment)
     inside = np.abs(np.arange(2 * half) - half) * pixel <= helix.radius_angstrom
     return float(np.sqrt(np.mean((image[inside] - image[0].mean()) ** 2)))
@@ -190,18 +211,21 @@ def _cut(
     corner = picks.min(axis=0) - pixel * (box // 2 + np.ceil(MARGIN_ANGSTROM / pixel) + 0.5)
     filament, picks = filament.moved(-corner), picks - corner
     filaments, damaged = _add_faults(filament, picks, plan, length + overhang, experiment, rng)
+    dirt = _dirt(picks[rng.integers(count)], rng) if plan.dirty else np.zeros((0, 3))
+    stretch = np.array([1 + experiment.anisotropy, 1, 1])
+    picks = picks * stretch[:2]
     centres, images = np.floor(picks / pixel).astype(int), np.zeros((count, 0, 0), np.float32)
     if gain is not None:
         extent = (picks.max(axis=0) + MARGIN_ANGSTROM) / pixel + box / 2 + 1
         shape = [fft.next_fast_len(int(size) + 1, real=True) for size in extent[::-1]]
         field = noise(shape, experiment, rng)
         if plan.kind != ICE:
-            beads = np.concatenate([each.beads(experiment.flattening, rng) for each in filaments])
+            beads = np.concatenate([dirt, *(each.beads(experiment, rng) for each in filaments)]) * stretch
             signal = expose(beads, shape, ctf, experiment)
             field += gain * (signal - np.median(signal))
         images = np.array([field[y : y + box, x : x + box] for x, y in centres - box // 2], np.float32)
 
-    origins = pixel * centres[:, None] - filaments[0].centres
+    origins = pixel * centres[:, None] - filaments[0].centres * stretch[:2]
     ring = np.linalg.norm(origins, axis=-1).argmin(axis=1)
     truth = filaments[0].angles_deg[ring], origins[np.arange(count), ring]
     return _Cut(images, picks / pixel, picked_psi, *truth, damaged & (plan.kind != ICE))
@@ -209,17 +233,31 @@ def _cut(
 
 def _pick(
     filament: Filament, count: int, backwards: bool, experiment: Experiment, rng: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    """(count, 2) even picks on the straight line between two ends that are a little off, and its psi."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """(count, 2) even picks between two ends that are a little off, and the psi at each."""
     track = experiment.step_angstrom * (np.arange(count) - (count - 1) / 2)
     reach = max(track[-1], experiment.box_px * experiment.pixel_angstrom / 2)
     middle = len(filament.centres) // 2
     rings = max(1, round(reach / float(np.linalg.norm(filament.centres[1] - filament.centres[0]))))
     # At the true psi, z falls along the picked direction.
     ends = filament.centres[[middle + rings, middle - rings]][:: -1 if backwards else 1]
-    ends = ends + rng.normal(0, experiment.pick_error_angstrom, (2, 2))
+    errors = rng.normal(0, experiment.pick_error_angstrom, (2, 2))
+    if experiment.traced:
+        line, flip = filament.centres[:: 1 if backwards else -1], 180 * backwards
+        along = np.r_[0, np.cumsum(np.hypot(*np.diff(line, axis=0).T))]
+        sides = (*line.T, filament.angles_deg[:: 1 if backwards else -1, 2] + flip)
+        x, y, psi = (np.interp(track, along - along[middle], side) for side in sides)
+        return np.column_stack([x, y]) + np.linspace(*errors, count), wrap(psi)
+    ends = ends + errors
     direction = (ends[1] - ends[0]) / np.linalg.norm(ends[1] - ends[0])
-    return ends.mean(axis=0) + track[:, None] * direction, float(psi_of_direction(direction))
+    return ends.mean(axis=0) + track[:, None] * direction, np.full(count, psi_of_direction(direction))
+
+
+def _dirt(place: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """(m, 3) beads that fill a ball near this place."""
+    radius = rng.uniform(*DIRT_ANGSTROM)
+    beads = rng.uniform(-radius, radius, (int(8 * radius**3 / DIRT_BEAD_ANGSTROM3), 3))
+    return beads[np.linalg.norm(beads, axis=1) < radius] + np.r_[place + rng.normal(0, radius, 2), 0]
 
 
 def _add_faults(
@@ -248,4 +286,11 @@ def _add_faults(
         other = lay_filament(helix, length_angstrom, psi + 180 * rng.integers(2), straight, rng)
         gap = rng.choice([-1, 1]) * rng.uniform(1.05, 1.3) * diameter
         filaments.append(other.moved(filament.centres[middle] + gap * axis_frame(psi)[1]))
+    for side in (-1, 1) if experiment.raft_share else ():
+        if rng.random() < experiment.raft_share:
+            filaments.append(
+                lay_alongside(
+                    filament, side * rng.uniform(1.0, 1.1) * (1 + experiment.flattening) * diameter, rng
+                )
+            )
     return filaments, damaged

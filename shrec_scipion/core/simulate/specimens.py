@@ -13,18 +13,21 @@ RESIDUE_VOLUME_ANGSTROM3 = 135.0
 WALL_FILL = 0.5
 ALPHA_RESIDUES, ALPHA_RISE_ANGSTROM, ALPHA_SPREAD_ANGSTROM = 14, 1.5, 1.4
 BETA_STEP_ANGSTROM, BETA_SHEET_GAP_ANGSTROM = 3.4, 10.0
+TUBULIN_ANGSTROM, TUBULIN_WIDTH_ANGSTROM = 41.0, 52.0
 
 
 @dataclass(frozen=True, eq=False)
 class Helix:
     """A subunit's beads, (b, 3) x, y and z in Å, and the symmetry that repeats them.
 
-    If `amorphous`, every copy of every bead is at an azimuth and a height of its own.
+    If `amorphous`, every copy of every bead is at an azimuth and a height of its own. With a seam,
+    `step` is the symmetry that holds everywhere else.
     """
 
     beads: np.ndarray
     symmetry: Symmetry
     amorphous: bool = False
+    step: Symmetry | None = None
 
     @property
     def radius_angstrom(self) -> float:
@@ -66,6 +69,38 @@ def discrete_helix(
 
     radius, azimuth = np.clip(radius, inner, outer), around / ((inner + outer) / 2)
     return Helix(np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth), along]), symmetry)
+
+
+def dihedral_helix(
+    symmetry: Symmetry, inner_radius_angstrom: float, outer_radius_angstrom: float, seed: int = 0
+) -> Helix:
+    """A tube with a two-fold axis along x: half of each subunit is the other half, turned over."""
+    beads = discrete_helix(symmetry, inner_radius_angstrom, outer_radius_angstrom, seed).beads
+    half = beads.reshape(-1, ALPHA_RESIDUES, 3)[::2].reshape(-1, 3)
+    return Helix(np.r_[half, half * (1, -1, -1)], symmetry)
+
+
+def microtubule(protofilaments: int, supertwist_deg: float, has_motors: bool, seed: int = 0) -> Helix:
+    """A three-start tube of like monomers. With a motor on every second one it has a seam.
+
+    `supertwist_deg` is the protofilaments' turn in one dimer.
+    """
+    middle = protofilaments * TUBULIN_WIDTH_ANGSTROM / (2 * np.pi)
+    rise = 3 * TUBULIN_ANGSTROM / protofilaments
+    step = Symmetry(rise, (1.5 * supertwist_deg - 360) / protofilaments)
+    each = Symmetry(TUBULIN_ANGSTROM / protofilaments, 0.0)
+    monomer = discrete_helix(each, middle - 22, middle + 22, seed).beads
+    motor = discrete_helix(each, middle + 22, middle + 52, seed + 1).beads[: len(monomer) * has_motors]
+    above = _screwed(monomer, Symmetry(TUBULIN_ANGSTROM, supertwist_deg / 2), 1)
+    turn = np.concatenate(
+        [_screwed(np.r_[monomer, above, motor], step, times) for times in range(protofilaments)]
+    )
+    return Helix(turn, Symmetry(2 * TUBULIN_ANGSTROM, supertwist_deg), step=step)
+
+
+def _screwed(beads: np.ndarray, step: Symmetry, times: int) -> np.ndarray:
+    plane = (beads[:, 0] + 1j * beads[:, 1]) * np.exp(1j * np.radians(times * step.twist_deg))
+    return np.column_stack([plane.real, plane.imag, beads[:, 2] + times * step.rise_angstrom])
 
 
 def amyloid_fibril(symmetry: Symmetry, radius_angstrom: float, seed: int = 0) -> Helix:

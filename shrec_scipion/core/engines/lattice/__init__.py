@@ -1,1 +1,1 @@
-"""The `lattice` method, for helices of distinct subunits. `docs/method.md` follows the code step by step."""
+"""The `lattice` engine, for helices of distinct subunits. `engine` runs the steps."""

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from shrec_scipion.core.engines.lattice.bessel import BesselBasis, LineShapes
-from shrec_scipion.core.engines.lattice.lattice import Lattice
-from shrec_scipion.core.engines.lattice.pieces import Pieces
-from shrec_scipion.core.geometry import unit_phasors
+from shrec_scipion.core.engines.lattice.pieces import LineShapes, Pieces
+from shrec_scipion.core.helix.bessel import RingBasis
+from shrec_scipion.core.helix.lattice import Lattice
 
-# Two lines are treated as overlapping when that can change a piece's likelihood by this many nats.
-OVERLAP_NATS = 0.2
+# Two lines are treated as overlapping when that can change a piece's log likelihood by this much.
+LEAST_OVERLAP = 0.2
 
 
 def conjugate_where(reversed_: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -27,20 +26,18 @@ class Lines:
         indices: (l, 2) the lines' (h, k).
         rows: (f, l) after `read`, their places on the grid of heights.
         data, transfer: (p, l, v) and (f, l, v), after `read`.
-        across_angstrom, shift_cost: (p,) and (f,), the shifts that the next `read` undoes, and their price.
     """
 
-    def __init__(self, pieces: Pieces, basis: BesselBasis, lattice: Lattice, indices: np.ndarray) -> None:
+    def __init__(self, pieces: Pieces, basis: RingBasis, lattice: Lattice, indices: np.ndarray) -> None:
         self.pieces, self.basis, self.indices, self.strip = pieces, basis, indices, pieces.strip
         self.orders, self.heights = indices @ lattice.orders, indices @ lattice.heights
         self.spans = [slice(start, stop) for start, stop in zip(pieces.starts, pieces.starts[1:])]
-        self.across_angstrom, self.shift_cost = np.zeros(len(self.strip)), np.zeros(len(self.spans))
         self._last: tuple[np.ndarray, LineShapes] | None = None
 
     def read(self, rates: np.ndarray) -> None:
         """Read each strip's lines where its (f, 2) rates, the heights of the two basic lines, put them."""
         self.rows = self.pieces.index(rates @ self.indices.T)
-        self.data = self._centred(self._on_rows(0))
+        self.data = self._on_rows(0)
         self.transfer = self.pieces.transfer[np.arange(len(rates))[:, None], self.rows]
 
     def _on_rows(self, rows: int) -> np.ndarray:
@@ -50,16 +47,14 @@ class Lines:
         where += spectra.shape[1] * np.arange(len(where))[:, None]
         return spectra.reshape(-1, spectra.shape[2]).take(where, axis=0)
 
-    def _centred(self, data: np.ndarray) -> np.ndarray:
-        if self.across_angstrom.any():
-            data *= unit_phasors(2 * np.pi * np.outer(self.across_angstrom, self.pieces.band.across))[:, None]
-        return data
-
     def shapes(self, tilts_rad: np.ndarray) -> LineShapes:
         """The lines at (t,) tilts."""
         # One step of a fit often asks for the tilts of the step before.
         if self._last is None or not np.array_equal(self._last[0], tilts_rad):
-            self._last = tilts_rad.copy(), LineShapes(self.basis, self.orders, self.heights, tilts_rad)
+            self._last = (
+                tilts_rad.copy(),
+                LineShapes(self.basis, self.pieces.band, self.orders, self.heights, tilts_rad),
+            )
         return self._last[1]
 
     def seen(self, profiles: np.ndarray, tilts_rad: np.ndarray) -> np.ndarray:
@@ -78,7 +73,7 @@ class Lines:
         size = np.sqrt(power)
         effect = np.triu(window[np.abs(rows[:, None] - rows)] * (size @ size.T), 1).ravel()
         chosen = np.argsort(-effect)[: 2 * len(rows)]
-        return np.column_stack(np.divmod(chosen[effect[chosen] > OVERLAP_NATS], len(rows)))
+        return np.column_stack(np.divmod(chosen[effect[chosen] > LEAST_OVERLAP], len(rows)))
 
     def overlaps(self, pairs: np.ndarray, reversed_: np.ndarray, rows: int = 0) -> np.ndarray:
         """(p, w, q) what each piece's window lets the second line of a pair add to the first."""
@@ -96,7 +91,7 @@ class Lines:
         """
         data, overlaps = self.data, self.overlaps(pairs, reversed_, slope_rows)
         if slope_rows:
-            data = self._centred(self._on_rows(slope_rows) - self._on_rows(-slope_rows))
+            data = self._on_rows(slope_rows) - self._on_rows(-slope_rows)
             overlaps -= self.overlaps(pairs, reversed_, -slope_rows)
         match = np.empty((len(data), *seen.shape[1:3]), np.complex64)
         energy, cross = (

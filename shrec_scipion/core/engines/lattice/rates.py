@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from shrec_scipion.core.engines.lattice.lines import Lines
-from shrec_scipion.core.engines.lattice.pieces import OVERSAMPLING, PIECE_ANGSTROM
+from shrec_scipion.core.engines.lattice.pieces import OVERSAMPLING
 from shrec_scipion.core.engines.lattice.steps import Placement
+from shrec_scipion.core.reconstruct.spectrum import PIECE_ANGSTROM
 
 SLOPE_ROWS = OVERSAMPLING // 4
 # The spread between filaments starts at this, in 1/Å, and one step moves no rate by more than the second.
@@ -22,10 +23,9 @@ SPREAD_ROUNDS = 6
 
 @dataclass(frozen=True)
 class Rates:
-    """In 1/Å: (2,) untilted `heights`, the (2, 2) covariances `error` and `spread`, and (f, 2) `each`."""
+    """In 1/Å: (2,) untilted `heights`, the (2, 2) covariance `spread` between strips, and (f, 2) `each`."""
 
     heights: np.ndarray
-    error: np.ndarray
     spread: np.ndarray
     each: np.ndarray
 
@@ -33,13 +33,11 @@ class Rates:
     def even(heights: np.ndarray, strips: int) -> Rates:
         """The same heights on every strip."""
         spread = FIRST_SPREAD**2 * np.eye(2)
-        return Rates(heights, spread, spread, np.tile(heights, (strips, 1)))
+        return Rates(heights, spread, np.tile(heights, (strips, 1)))
 
     def rebased(self, rows: np.ndarray) -> Rates:
         """Those of the two lines whose (h, k) are the rows."""
-        return Rates(
-            rows @ self.heights, rows @ self.error @ rows.T, rows @ self.spread @ rows.T, self.each @ rows.T
-        )
+        return Rates(rows @ self.heights, rows @ self.spread @ rows.T, self.each @ rows.T)
 
 
 def _measure(
@@ -63,22 +61,20 @@ def _measure(
     return gradient, np.einsum("fl,la,lb->fab", stiffness, indices, indices)
 
 
-def refit_rates(
-    lines: Lines, profiles: np.ndarray, placement: Placement, rates: Rates, hold: bool = False
-) -> Rates:
-    """One step towards the likeliest rates. With `hold`, the common heights and spread stay as they are."""
+def refit_rates(lines: Lines, profiles: np.ndarray, placement: Placement, rates: Rates) -> Rates:
+    """One step towards the likeliest rates."""
     gradient, curvature = _measure(lines, profiles, placement, rates.each)
     share = placement.share.sum(axis=1)
     stretch = 1 + share * (1 / np.cos(placement.tilt_rad[:, :1]) - 1)[:, 0]
     noise = np.linalg.inv(curvature + np.eye(2) * 1e-3 / LARGEST_STEP**2)
     measured = rates.each + np.clip((noise @ gradient[..., None])[..., 0], -LARGEST_STEP, LARGEST_STEP)
     measured /= stretch[:, None]
-    heights, error, spread = rates.heights, rates.error, rates.spread
-    for _ in range(0 if hold else SPREAD_ROUNDS):
+    heights, spread = rates.heights, rates.spread
+    for _ in range(SPREAD_ROUNDS):
         weight = np.linalg.inv(noise + spread)
         error = np.linalg.inv(weight.sum(axis=0) + np.eye(2) / LARGEST_STEP**2)
         heights = heights + error @ np.einsum("fab,fb->a", weight, measured - heights)
         own = np.einsum("ab,fbc,fc->fa", spread, weight, measured - heights)
         spread = (own[:, :, None] * own[:, None] + spread - spread @ weight @ spread).mean(axis=0)
     own = np.einsum("ab,fbc,fc->fa", spread, np.linalg.inv(noise + spread), measured - heights)
-    return Rates(heights, error, spread, (heights + own) * stretch[:, None])
+    return Rates(heights, spread, (heights + own) * stretch[:, None])

@@ -1,4 +1,4 @@
-"""The lattices worth fitting: those spanned by two peaks that also account for the other peaks."""
+"""The lattices worth fitting: those spanned by two layer lines that also account for the others."""
 
 from __future__ import annotations
 
@@ -8,23 +8,20 @@ from typing import Callable, Sequence
 
 import numpy as np
 
-from shrec_scipion.core.engines.lattice.bessel import BesselBasis
-from shrec_scipion.core.engines.lattice.lattice import Lattice
 from shrec_scipion.core.engines.lattice.orders import LineOrders
-from shrec_scipion.core.engines.lattice.pieces import PIECE_ANGSTROM
+from shrec_scipion.core.engines.lattice.settings import LATTICE
+from shrec_scipion.core.helix.bessel import RingBasis
+from shrec_scipion.core.helix.lattice import LARGEST_RISE_ANGSTROM, Lattice
+from shrec_scipion.core.reconstruct.spectrum import PIECE_ANGSTROM
 
-# The error of a peak's height, in 1/Å: a fraction of a line's width.
-HEIGHT_ERROR = 0.12 / PIECE_ANGSTROM
-# The chance that a peak is no layer line, or that its order was misjudged.
-STRAY_PEAK = 0.05
+HEIGHT_ERROR = LATTICE.height_error / PIECE_ANGSTROM
+# Orders with less than this share of the likeliest one's probability are not tried.
 UNLIKELY_ORDER = 0.01
-# Rise over Cn beyond this would put more lines in the pattern than pieces can separate.
-LARGEST_RISE_ANGSTROM = 150.0
 
 
 @dataclass(frozen=True)
 class Seed:
-    """A lattice to start a fit from, with the (2, 2) indices and (2, size) profiles of two of its lines."""
+    """A lattice to start a fit from, with the (2, 2) indices and (2, samples) profiles of two of its lines."""
 
     lattice: Lattice
     indices: np.ndarray
@@ -32,25 +29,25 @@ class Seed:
 
 
 def _scores(orders: np.ndarray, heights: np.ndarray, lines: Sequence[LineOrders], highest: int) -> np.ndarray:
-    """For (c, 2) orders of two lines at these heights, the log odds of the peaks against chance."""
+    """For (c, 2) orders of two lines at these heights, the log odds of all the lines against chance."""
     reach = np.arange(-8, 9)
     indices = np.array(np.meshgrid(reach, reach)).reshape(2, -1).T
     error = HEIGHT_ERROR * np.sqrt(1 + (indices**2).sum(axis=1))
     cell = np.abs(orders[:, 0] * heights[1] - orders[:, 1] * heights[0])
     total = np.zeros(len(orders))
-    for line in lines:
-        miss = (indices @ heights - line.peak.height) / error
+    for judged in lines:
+        miss = (indices @ heights - judged.line.height) / error
         near = np.abs(miss) < 4
         density = np.exp(-0.5 * miss[near] ** 2) / (np.sqrt(2 * np.pi) * error[near])
         probability = np.zeros(highest + 2)
-        probability[line.orders] = line.probability * np.where(line.orders, 0.5, 1)
+        probability[judged.orders] = judged.probability * np.where(judged.orders, 0.5, 1)
         matched = probability[np.minimum(np.abs(orders @ indices[near].T), highest + 1)] @ density
-        total += np.log(STRAY_PEAK + (1 - STRAY_PEAK) * matched * cell)
+        total += np.log(LATTICE.stray_line + (1 - LATTICE.stray_line) * matched * cell)
     return np.where(cell * LARGEST_RISE_ANGSTROM > 1, total, -np.inf)
 
 
 def shortlist(
-    lines: Sequence[LineOrders], basis: BesselBasis, count: int, admit: Callable[[Lattice], bool]
+    lines: Sequence[LineOrders], basis: RingBasis, count: int, admit: Callable[[Lattice], bool]
 ) -> list[Seed]:
     """Up to `count` different lattices that `admit` allows, likeliest first."""
     options = []
@@ -60,14 +57,14 @@ def shortlist(
             for line in (first, second)
         )
         orders = np.array(list(itertools.product(a, np.unique(np.r_[b, -b]))))
-        heights = np.array([first.peak.height, second.peak.height])
+        heights = np.array([first.line.height, second.line.height])
         scores = _scores(orders, heights, lines, basis.highest_order)
         options += [(score, Lattice(pair, heights), first, second) for score, pair in zip(scores, orders)]
     seeds: list[Seed] = []
     for score, lattice, first, second in sorted(options, key=lambda option: -option[0]):
         if len(seeds) == count or score == -np.inf:
             break
-        rows = lattice.shortest(basis.radius_angstrom)
+        rows = lattice.coarsest(basis.radius_angstrom)
         reduced = lattice.rebased(rows)
         if admit(reduced) and not any(reduced.matches(seed.lattice, 4 * HEIGHT_ERROR) for seed in seeds):
             profiles = np.array([first.profile(lattice.orders[0]), second.profile(lattice.orders[1])])

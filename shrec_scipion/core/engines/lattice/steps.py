@@ -6,20 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from shrec_scipion.core.engines.lattice.bessel import (
-    LARGEST_TILT_RAD,
-    LineShapes,
-    Profiles,
-    tilt_grid,
-    tilt_log_prior,
-)
 from shrec_scipion.core.engines.lattice.lines import Lines, conjugate_where
-from shrec_scipion.core.engines.lattice.orders import unknown_phase
 from shrec_scipion.core.engines.lattice.phases import locate
-from shrec_scipion.core.geometry import unit_phasors
+from shrec_scipion.core.engines.lattice.pieces import LineShapes, Profiles
+from shrec_scipion.core.engines.lattice.settings import LATTICE
+from shrec_scipion.core.geometry import unit_phasors, unknown_phase
+from shrec_scipion.core.helix.bessel import LARGEST_TILT_RAD, tilt_grid, tilt_log_prior, tilt_step_rad
 
-# Prior odds that a strip is ice or another kind, and that one piece of a good strip is damaged.
-STRAY_STRIP, STRAY_PIECE = 0.25, 0.01
 # Every tilt is tried on this many of the strongest lines; the best few are then tried on all.
 SCANNED_LINES = 10
 # A view with less weight than this is not worth carrying.
@@ -32,10 +25,8 @@ class Placement:
 
     Attributes:
         reversed, tilt_rad, share: (f, w) the views, and their probabilities.
-        log_odds: (f,) nats for the model against noise, for each strip.
+        log_odds: (f,) each strip's log likelihood over that of noise.
         phases: (p, 2) under the best view.
-        density: (p, a, b) their probabilities, on a grid over the torus that starts at `phases`.
-        expected: (f,) the log odds of a strip that matched the model exactly.
         pairs: (q, 2) the lines that overlap.
         moments: (p, w, l + q) the mean phase factor of each line, then of each pair, times `held`.
         held: (p, w) the probability that the piece has this view and is sound.
@@ -46,8 +37,6 @@ class Placement:
     share: np.ndarray
     log_odds: np.ndarray
     phases: np.ndarray
-    density: np.ndarray
-    expected: np.ndarray
     pairs: np.ndarray
     moments: np.ndarray
     held: np.ndarray
@@ -55,7 +44,7 @@ class Placement:
     @property
     def support(self) -> np.ndarray:
         """(f,) each strip's share in the evidence. One that the model does not fit adds nothing."""
-        return np.logaddexp(self.log_odds, np.log(STRAY_STRIP)) - np.log1p(STRAY_STRIP)
+        return np.logaddexp(self.log_odds, np.log(LATTICE.stray_strip)) - np.log1p(LATTICE.stray_strip)
 
     def on_lines(self, indices: np.ndarray, phases: np.ndarray) -> Placement:
         """The best views and these phases, taken as certain, for other lines."""
@@ -67,13 +56,13 @@ class Placement:
 
 def _scanned_tilts(lines: Lines) -> np.ndarray:
     """One grid for all rivals. Few lines have much power above half the highest height."""
-    return tilt_grid(lines.basis.radius_angstrom, 0.5 / lines.basis.band.resolution_angstrom)
+    return tilt_grid(tilt_step_rad(lines.basis.radius_angstrom, 0.5 / lines.basis.resolution_angstrom))
 
 
 def _scan(lines: Lines, profiles: np.ndarray, strongest: np.ndarray) -> np.ndarray:
     """(f, 2) the best tilt forwards and reversed, when each of the strongest lines has a free phase."""
     pieces, tilts = lines.pieces, _scanned_tilts(lines)
-    shapes = LineShapes(lines.basis, lines.orders[strongest], lines.heights[strongest], tilts)
+    shapes = LineShapes(lines.basis, pieces.band, lines.orders[strongest], lines.heights[strongest], tilts)
     data = lines.data.transpose(1, 0, 2)[strongest]
     seen = np.ascontiguousarray(shapes.seen(profiles[strongest]).transpose(1, 2, 0))
     energy = np.tensordot(lines.transfer[:, strongest] ** 2, seen.real**2 + seen.imag**2, 2)
@@ -85,7 +74,7 @@ def _scan(lines: Lines, profiles: np.ndarray, strongest: np.ndarray) -> np.ndarr
 def place(
     lines: Lines, profiles: np.ndarray, earlier: Placement | None = None, scan: bool = True
 ) -> Placement:
-    """The expectation step, for (l, size) profiles. It tries the `earlier` views, and the best of a scan."""
+    """The expectation step, for (l, samples) profiles. It tries the `earlier` views, and the best of a scan."""
     pieces, strip = lines.pieces, lines.strip
     power = np.abs(lines.shapes(np.zeros(1)).seen(profiles)[0]) ** 2 * (lines.transfer**2).mean(axis=0)
     if earlier is not None and not scan:
@@ -105,24 +94,20 @@ def place(
     torus = locate(terms.reshape(-1, len(indices)), indices)
 
     piece_odds = torus.log_mean.reshape(len(strip), -1) - energy[strip] * pieces.columns[:, None]
-    sound_or_not = np.logaddexp(piece_odds, np.log(STRAY_PIECE))
+    sound_or_not = np.logaddexp(piece_odds, np.log(LATTICE.stray_piece))
     step = np.diff(_scanned_tilts(lines)[:2])
-    score = pieces.per_strip(sound_or_not) + tilt_log_prior(tilts, step / 2) - lines.shift_cost[:, None]
+    score = pieces.per_strip(sound_or_not) + tilt_log_prior(tilts, step / 2)
     best = _best_two(score, reversed_, tilts / step)
-    score, reversed_, tilts, energy = (
-        np.take_along_axis(a, best, axis=1) for a in (score, reversed_, tilts, energy)
-    )
+    score, reversed_, tilts = (np.take_along_axis(each, best, axis=1) for each in (score, reversed_, tilts))
     log_odds = np.logaddexp.reduce(score, axis=1)
-    share = np.exp(score - np.logaddexp(log_odds, np.log(STRAY_STRIP))[:, None])
+    share = np.exp(score - np.logaddexp(log_odds, np.log(LATTICE.stray_strip))[:, None])
     rows = np.arange(len(strip))[:, None] * piece_odds.shape[1] + best[strip]
     held = (share[strip] * np.exp(piece_odds - sound_or_not).ravel()[rows]).astype(np.float32)
     used = held > NEGLIGIBLE
     held[~used] = 0
     moments = np.zeros((*rows.shape, len(indices)), np.complex64)
     moments[used] = torus.moments(indices, rows[used]) * held[used][:, None]
-    expected = energy[:, 0] * pieces.per_strip(pieces.columns)
-    phases, density = torus.phases[rows[:, 0]], torus.density[rows[:, 0]]
-    return Placement(reversed_, tilts, share, log_odds, phases, density, expected, pairs, moments, held)
+    return Placement(reversed_, tilts, share, log_odds, torus.phases[rows[:, 0]], pairs, moments, held)
 
 
 def _best_two(score: np.ndarray, reversed_: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from shrec_scipion.core.engines.spectral.lines import ORDER_ERROR, Lines
-from shrec_scipion.core.engines.spectral.pieces import RESOLUTION_ANGSTROM
-from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE
+from shrec_scipion.core.measurements import Measurements
+from shrec_scipion.core.verdict.cause import Cause, Judgement
 
 # The paper searches this far around each angle in RELION.
 SEARCH_RANGE_DEG = 6.0
@@ -28,9 +28,8 @@ class Assignment:
 
     rot_deg: np.ndarray
     confidence: np.ndarray
-    verdict: str
-    reason: str
-    measurements: dict[str, float]
+    judgement: Judgement
+    measurements: Measurements
 
 
 def assign(
@@ -43,16 +42,12 @@ def assign(
     """
     rot_deg = np.angle(point, deg=True) / cn
     if line < 0:
-        reason = (
-            f"There is no circle: the images show no layer line down to {RESOLUTION_ANGSTROM:.0f} Å. "
-            "(A slowly twisting fibril has none; the fibril method is for those.)"
-        )
-        return Assignment(rot_deg, np.zeros(len(point)), NONE, reason, {})
+        return Assignment(rot_deg, np.zeros(len(point)), Judgement(Cause.NO_CIRCLE), Measurements())
 
     error = np.angle(point * phasor.conj())
     confidence = _chance_within(np.radians(SEARCH_RANGE_DEG * cn), error, phasor)
     sector = np.floor(SECTORS * np.angle(phasor) / (2 * np.pi)).astype(int) % SECTORS
-    found = {
+    found: Measurements = {
         "line_spacing_angstrom": float(1 / lines.height[line]),
         "line_order": int(lines.order[line]),
         "line_coherence": float(np.cos(error).mean()),
@@ -60,7 +55,7 @@ def assign(
         "polarity_agreement": float(agreement),
         "mean_confidence": float(confidence.mean()),
     }
-    return Assignment(rot_deg, confidence, *_verdict(found, cn), found)
+    return Assignment(rot_deg, confidence, _judge(found, cn), found)
 
 
 def _chance_within(limit: float, error: np.ndarray, phasor: np.ndarray) -> np.ndarray:
@@ -72,25 +67,20 @@ def _chance_within(limit: float, error: np.ndarray, phasor: np.ndarray) -> np.nd
     return inside / (2 * special.ndtr(np.pi * precision) - 1)
 
 
-def _verdict(found: dict[str, float], cn: int) -> tuple[str, str]:
-    order, line = found["line_order"], f"the layer line at {found['line_spacing_angstrom']:.1f} Å"
+def _judge(found: Measurements, cn: int) -> Judgement:
+    order = found["line_order"]
     if found["line_coherence"] < LEAST_COHERENCE:
-        return (
-            NONE,
-            "There is no circle: the images show layer lines, but the embedding follows none of them.",
-        )
-    doubts = []
-    if (order - cn) % 2 or abs(order - cn) > ORDER_ERROR * cn:
-        doubts.append(
-            f"its Bessel order looks like {order} and not {cn}, so the angles may not be the azimuth"
-        )
-    if found["circle_fill"] < LEAST_FILL:
-        doubts.append("the circle is broken, as part of the views are missing")
-    if found["polarity_agreement"] < LEAST_AGREEMENT:
-        doubts.append("the filaments' polarity is not settled (or the helix has none)")
-    expected = f"{found['mean_confidence']:.0%} of the angles are expected within {SEARCH_RANGE_DEG:.0f}°"
-    if found["mean_confidence"] < LEAST_CONFIDENCE:
-        doubts.append(f"only {expected}")
-    if doubts:
-        return AMBIGUOUS, f"The embedding follows {line}, but {'; and '.join(doubts)}."
-    return CONFIDENT, f"The segments lie on a whole circle that follows {line}, whose order fits C{cn}."
+        return Judgement(Cause.NO_CIRCLE)
+    doubts = {
+        Cause.CIRCLE_ORDER: (order - cn) % 2 or abs(order - cn) > ORDER_ERROR * cn,
+        Cause.CIRCLE_BROKEN: found["circle_fill"] < LEAST_FILL,
+        Cause.CIRCLE_POLARITY: found["polarity_agreement"] < LEAST_AGREEMENT,
+        Cause.CIRCLE_NOISY: found["mean_confidence"] < LEAST_CONFIDENCE,
+    }
+    cause = next((cause for cause, holds in doubts.items() if holds), Cause.CIRCLE)
+    return Judgement(
+        cause,
+        share=found["mean_confidence"],
+        count=order,
+        spacings_angstrom=(found["line_spacing_angstrom"],),
+    )

@@ -10,7 +10,7 @@ import numpy as np
 from shrec_scipion.core.engines.spectral import windows
 from shrec_scipion.core.engines.spectral.denoise import Wiener
 from shrec_scipion.core.engines.spectral.embed import LEAST_BANDWIDTH, Graph, Reduction
-from shrec_scipion.core.engines.spectral.lines import Lines, find_lines
+from shrec_scipion.core.engines.spectral.lines import Lines, lines_of
 from shrec_scipion.core.engines.spectral.options import SpectralOptions
 from shrec_scipion.core.engines.spectral.pieces import across_basis, tube_rows, without_equator
 from shrec_scipion.core.engines.spectral.polarity import (
@@ -21,7 +21,7 @@ from shrec_scipion.core.engines.spectral.polarity import (
     turned_over,
 )
 from shrec_scipion.core.engines.spectral.windows import Window
-from shrec_scipion.core.filaments.radial import density_of_strips
+from shrec_scipion.core.engines.survey import Survey
 from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Strip
 
@@ -49,15 +49,14 @@ class Denoiser:
     without: tuple[str, ...]
 
     @staticmethod
-    def fit(
-        strips: Sequence[Strip],
-        radius_angstrom: float,
-        box_angstrom: float,
-        options: SpectralOptions,
-        workers: Workers,
-    ) -> Denoiser:
-        """Learn the layer lines, the polarity and the Wiener filter from these strips."""
-        lines = find_lines(strips, radius_angstrom, density_of_strips(strips), workers)
+    def fit(survey: Survey, box_angstrom: float, options: SpectralOptions) -> Denoiser:
+        """Learn the layer lines, the polarity and the Wiener filter from the survey's strips."""
+        strips, radius_angstrom, workers, lines = (
+            survey.strips,
+            survey.radius_angstrom,
+            survey.workers,
+            lines_of(survey),
+        )
         polarity, agreement = Polarity(lines.noise, np.zeros((0, 3), int), np.zeros(0)), 0.5
         if len(lines):
             observed = workers.map(lambda strip: Observed.of(strip, radius_angstrom, lines), strips)
@@ -172,21 +171,21 @@ class Embedder:
     @staticmethod
     def fit(
         denoiser: Denoiser, landmarks: Sequence[Strip], options: SpectralOptions, workers: Workers
-    ) -> Embedder:
-        """Embed the segments of `Denoiser.landmarks`."""
+    ) -> tuple[Embedder, np.ndarray]:
+        """Embed the segments of `Denoiser.landmarks`. Gives their phasors on the line that the circle follows too."""
         images = np.concatenate(workers.map(denoiser.for_embedding, landmarks, "Denoising"))
         reduction = Reduction.fit(images, options.pixel_share, options.components)
         least = LEAST_BANDWIDTH if options.uses("bandwidth") else 0.0
         graph = Graph.fit(reduction.apply(images), options.neighbours, options.bandwidth, least)
         if not len(denoiser.lines):
-            return Embedder(denoiser, reduction, graph, -1)
+            return Embedder(denoiser, reduction, graph, -1), np.zeros(len(images))
 
-        phases = np.angle(np.concatenate(workers.map(denoiser.line_phasors, landmarks)))
+        phasors = np.concatenate(workers.map(denoiser.line_phasors, landmarks))
         turns = np.array([graph.turn, graph.turn.conj()])
-        coherence = np.exp(-1j * np.angle(turns @ graph.coordinates.T)) @ np.exp(1j * phases)
+        coherence = np.exp(-1j * np.angle(turns @ graph.coordinates.T)) @ np.exp(1j * np.angle(phasors))
         way, line = np.unravel_index(np.abs(coherence).argmax(), coherence.shape)
         turn = turns[way] * np.exp(1j * np.angle(coherence[way, line]))
-        return Embedder(denoiser, reduction, replace(graph, turn=turn), int(line))
+        return Embedder(denoiser, reduction, replace(graph, turn=turn), int(line)), phasors[:, line]
 
     def place(self, strip: Strip) -> Placed:
         """The segments of an oriented strip."""
@@ -201,5 +200,5 @@ class Embedder:
 
 def with_segments(strip: Strip, chosen: np.ndarray | slice) -> Strip:
     """The whole strip, naming only some of its segments."""
-    names = ("segments", "along_angstrom", "across_angstrom", "psi_deg")
+    names = ("segments", "along_angstrom", "across_angstrom", "psi_deg", "defocus_angstrom")
     return replace(strip, **{name: getattr(strip, name)[chosen] for name in names})

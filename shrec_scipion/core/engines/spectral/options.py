@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.settings import setting
 
 # Finer images are binned to this, which holds all the detail that the method reads.
 FINEST_PIXEL_ANGSTROM = 3.0
@@ -24,25 +25,21 @@ EMBED_REPAIRS = ("bandwidth",)
 
 @dataclass(frozen=True)
 class SpectralOptions:
-    """The paper's parameters, with its defaults, and the repairs that are switched off.
+    """The paper's parameters, with its defaults, and the repairs that are switched off."""
 
-    Attributes:
-        noise_components: how many principal components are signal, for the noise spectrum. None: the elbow.
-        pixel_share: the share of the pixels, those of highest variance, that is kept.
-        components: how many principal components of those pixels are kept.
-        neighbours: the k of the kernel. None: half the landmarks.
-        bandwidth: its ε. None: the 95th percentile of the squared distance to the nearest neighbour.
-        landmarks: the most segments that are embedded together; the rest are placed among them.
-        without: names from `REPAIRS`.
-    """
-
-    noise_components: int | None = None
-    pixel_share: float = 0.25
-    components: int = 256
-    neighbours: int | None = None
-    bandwidth: float | None = None
-    landmarks: int = 3000
-    without: tuple[str, ...] = ()
+    noise_components: int | None = setting(
+        None, "principal components", "So many are signal, for the noise spectrum. None: the elbow."
+    )
+    pixel_share: float = setting(0.25, "share of the pixels", "Those of highest variance are kept.")
+    components: int = setting(256, "principal components", "So many of those pixels' are kept.")
+    neighbours: int | None = setting(None, "segments", "The k of the kernel. None: half the landmarks.")
+    bandwidth: float | None = setting(
+        None, "squared distance", "Its ε. None: the 95th percentile of that to the nearest neighbour."
+    )
+    landmarks: int = setting(
+        3000, "segments", "The most that are embedded together; the rest are placed among them."
+    )
+    without: tuple[str, ...] = setting((), "names of repairs", "Those that are switched off.")
 
     def __post_init__(self) -> None:
         least = {"noise_components": 1, "components": 2, "neighbours": 2, "landmarks": 100}

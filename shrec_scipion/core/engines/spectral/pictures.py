@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, Sequence
+from typing import Sequence
 
 import numpy as np
 from scipy import fft
 
 from shrec_scipion.core.engines.spectral.model import Denoiser, Embedder, with_segments
+from shrec_scipion.core.measurements import Plots
 from shrec_scipion.core.types import Strip
 
 EXAMPLES = 6
@@ -16,7 +17,7 @@ AVERAGES = 12
 MOST_AVERAGED = 1200
 
 
-def of_denoising(denoiser: Denoiser, strips: Sequence[Strip]) -> dict[str, Any]:
+def of_denoising(denoiser: Denoiser, strips: Sequence[Strip]) -> Plots:
     """The three power spectra, and the middle segments of a few strips before and after the filter."""
     wiener, window = denoiser.wiener, denoiser.window
     examples = [with_segments(strip, np.array([len(strip.segments) // 2])) for strip in strips[:EXAMPLES]]
@@ -31,7 +32,7 @@ def of_denoising(denoiser: Denoiser, strips: Sequence[Strip]) -> dict[str, Any]:
     }
 
 
-def of_embedding(embedder: Embedder, landmarks: Sequence[Strip]) -> dict[str, Any]:
+def of_embedding(embedder: Embedder, landmarks: Sequence[Strip]) -> Plots:
     """The eigenvalues, and the landmarks' unfiltered images averaged by their angle on the circle."""
     graph, window = embedder.graph, embedder.denoiser.window
     sectors = (

@@ -109,16 +109,14 @@ def aligned_segment(
     along, across = axis_frame(psi_deg)
     matrix = np.column_stack([across, along])[::-1]
     offset = box // 2 - origin_angstrom[::-1] / pixel_angstrom - matrix @ np.full(2, box // 2)
-    return Strip(
-        ndimage.affine_transform(flipped, matrix, offset, order=3),
-        covered=np.ones(box, bool),
-        pixel_angstrom=pixel_angstrom,
-        ctf=ctf.aligned(psi_deg),
-        filament=index,
-        segments=np.array([index]),
-        along_angstrom=np.array([box // 2 * pixel_angstrom]),
-        across_angstrom=np.atleast_1d(offsets_from_origin(psi_deg, origin_angstrom)[1]),
-        psi_deg=np.array([psi_deg]),
+    turned = ndimage.affine_transform(flipped, matrix, offset, order=3)
+    return Strip.of_image(
+        turned,
+        pixel_angstrom,
+        ctf.aligned(psi_deg),
+        index,
+        offsets_from_origin(psi_deg, origin_angstrom)[1],
+        psi_deg,
     )
 
 

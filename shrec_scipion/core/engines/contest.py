@@ -1,0 +1,425 @@
+"""Comparing the engines' proposals under the full model, and trying the leader's nearest rivals."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+from typing import Callable, NamedTuple, Sequence
+
+import numpy as np
+
+from shrec_scipion.core.engines.survey import Survey
+from shrec_scipion.core.helix.forms import seam_lattices
+from shrec_scipion.core.helix.lattice import Lattice, on_lattice, sublattices, superlattices
+from shrec_scipion.core.reconstruct.fit import fit_lines
+from shrec_scipion.core.reconstruct.model import HelixModel
+from shrec_scipion.core.reconstruct.projection import Projection, model_tilt_step_rad
+from shrec_scipion.core.reconstruct.refine import HOPELESS, Fit, refine
+from shrec_scipion.core.reconstruct.registers import Registers
+from shrec_scipion.core.reconstruct.spectrum import LOWEST_HEIGHT
+from shrec_scipion.core.reconstruct.sums import LineSums
+from shrec_scipion.core.reconstruct.track import Track
+from shrec_scipion.core.verdict.compare import SAME_HEIGHT, extra_share, is_same, ranked
+from shrec_scipion.core.verdict.residual import Residual
+from shrec_scipion.core.verdict.settings import VERDICT
+
+log = logging.getLogger(__name__)
+
+Admit = Callable[[HelixModel], bool]
+
+# The leader may change so many times.
+LONGEST_CLIMB = 6
+# Other orders are tried on so many of the strongest lines, and so many of them are then refined.
+REINDEXED_LINES, REFINED_RIVALS = 28, 2
+# A proposal with less than this share of the best one's gain is not refined to the end.
+CONTENDER = 0.8
+# A contest is close if a rival comes within this share of the leader's gain. Both are then refined until a
+# round gains less than this log likelihood for each strip.
+CLOSE_SHARE, FINE_GAIN, RIVAL_ROUNDS = 0.03, 0.5, 6
+# So many of the best fits are compared, and so many proposals refined to the end.
+COMPARED, SETTLED_PROPOSALS = 5, 2
+# The log likelihood for each filament that another step of mean flattening must gain.
+FLATTENING_COST = 0.3
+# Flattening is at least this many times its spread, less what uneven magnification can give: a share of the radius.
+MEAN_OVER_SPREAD, FLAWLESS_SPREAD = 1.4, 0.005
+# The registers of a larger lattice are grown on so many of its coarsest new lines, in each round.
+GROWTH = (6, 24, 64)
+# With a seam, a half line spreads over the orders within this reach of its own.
+SEAM_ORDERS = 3.5
+
+
+class Proposal(NamedTuple):
+    """A model that is worth the comparison, and the strips' tracks under it where they are known."""
+
+    model: HelixModel
+    tracks: Sequence[Track | None] | None = None
+
+
+class Contest:
+    """Every fit made of one survey at one resolution, so that a wider search repeats none."""
+
+    def __init__(self, survey: Survey) -> None:
+        self._survey, self._sample, self._workers = survey, survey.sample, survey.workers
+        self._fits: list[Fit] = []
+        self._entered: list[HelixModel] = []
+        self._unsettled: list[Fit] = []
+        self._challenged: list[Fit] = []
+        self._residuals: list[tuple[Fit, Residual]] = []
+
+    @property
+    def fits(self) -> list[Fit]:
+        """Best first."""
+        return ranked(self._fits)
+
+    def residual(self, fit: Fit) -> Residual:
+        """What the fit leaves unexplained."""
+        if not any(fit is known for known, _ in self._residuals):
+            self._residuals.append((fit, Residual.of(self._sample, fit, self._survey.layer_lines)))
+        return next(residual for known, residual in self._residuals if known is fit)
+
+    def enter(self, proposals: Sequence[Proposal]) -> None:
+        """Pose the strips against each new proposal, and fit all its lines once."""
+        for model, tracks in proposals:
+            if not any(model is known for known in self._entered):
+                self._entered.append(model)
+                fit = refine(self._sample, model.with_lines(), tracks=tracks, rounds=2)
+                self._add(fit, "Proposed")
+                self._unsettled += [fit] if fit else []
+
+    def climb(self, admit: Admit = lambda model: True) -> None:
+        """Refine the promising proposals, and try the rivals of the best that `admit` allows."""
+
+        def leader() -> Fit | None:
+            return next((fit for fit in self.fits if admit(fit.model)), None)
+
+        proposals, self._unsettled = sorted(self._unsettled, key=lambda fit: -fit.evidence), []
+        best = leader()
+        for number, fit in enumerate(proposals):
+            if best is None or (
+                fit.evidence > best.evidence - (1 - CONTENDER) * best.line_evidence
+                and number < SETTLED_PROPOSALS
+            ):
+                self._settle(fit)
+            elif any(is_same(fit, other) for other in proposals[:number]):
+                self._fits = [each for each in self._fits if each is not fit]
+        for _ in range(LONGEST_CLIMB):
+            best = leader()
+            if best is None:
+                return
+            self._level_with(best)
+            if leader() is best:
+                if any(is_same(best, fit) for fit in self._challenged):
+                    self._finish_rivals(best)
+                    if leader() is best:
+                        return
+                    continue
+                self._challenged.append(best)
+                self._challenge(best, admit)
+
+    def relatives(self, fit: Fit, admit: Admit) -> None:
+        """Enter those of a fit's near relatives that `admit` allows, however poorly they do."""
+        self._challenge(fit, admit)
+        for rows in sublattices():
+            if admit(part := fit.model.rebased(rows)):
+                self._add(self._rival(part.with_lines(), fit), "Within the limits")
+        for rows in superlattices(fit.model.lattice):
+            if admit(whole := fit.model.rebased(rows)):
+                self._add(self._rival(whole.with_lines(), fit), "Within the limits")
+        self.climb(admit)
+
+    def _add(self, fit: Fit | None, origin: str) -> None:
+        if fit is not None and fit.line_evidence > 0:
+            flattening = fit.model.flexibility.flattening_angstrom
+            log.info(
+                "%s: %s, evidence %.0f (%.0f on the lines), %d strips, flattening %.1f Å",
+                *(origin, fit.model.symmetry, fit.evidence, fit.line_evidence, fit.members.sum(), flattening),
+            )
+            self._fits.append(fit)
+
+    def _is_new(self, lattice: Lattice, tolerance: float = SAME_HEIGHT) -> bool:
+        return not any(lattice.matches(fit.model.lattice, tolerance) for fit in self._fits)
+
+    def _replace(self, old: Fit, new: Fit | None, origin: str) -> Fit:
+        """Put a later fit in the place of the one that it began from, whose stretches may differ."""
+        if new is None or new.line_evidence <= 0:
+            return old
+        self._fits = [fit for fit in self._fits if fit is not old]
+        self._add(new, origin)
+        return new
+
+    def _settle(self, fit: Fit) -> Fit:
+        """Refine it to the end, with the doubtful strips placed afresh and the stretches that misfit left out."""
+        rounds = (0, 2, 4) if fit.model.is_bunched else (0,)
+        settled = refine(
+            self._sample,
+            fit.model,
+            fit,
+            rounds=rounds[-1] + 6,
+            placing_rounds=rounds,
+            judging_rounds=rounds[-1:],
+        )
+        return self._replace(fit, settled, "Settled")
+
+    def _rival(
+        self, model: HelixModel, start: Fit, tracks: Sequence[Track] | None = None, leader: Fit | None = None
+    ) -> Fit | None:
+        """Refined on the leader's stretches, for as long as it might catch up."""
+        to_beat = (leader or start).evidence
+        return refine(
+            self._sample,
+            model,
+            start,
+            tracks,
+            RIVAL_ROUNDS,
+            to_beat=to_beat,
+            tolerance=_fine_tolerance(start),
+        )
+
+    def _level_with(self, leader: Fit) -> None:
+        """Two evidences compare only if they are of the same stretches of filament."""
+        for fit in self.fits[:COMPARED]:
+            masks = [
+                own.fits if shown or not ours else theirs.fits
+                for own, shown, theirs, ours in zip(leader.tracks, leader.members, fit.tracks, fit.members)
+            ]
+            if fit.line_evidence > CONTENDER * leader.line_evidence and any(
+                (a != b.fits).any() for a, b in zip(masks, fit.tracks)
+            ):
+                tracks = [replace(track, fits=mask) for track, mask in zip(fit.tracks, masks)]
+                self._replace(fit, self._rival(fit.model, fit, tracks, leader), "On the leader's stretches")
+
+    def _finish_rivals(self, leader: Fit) -> None:
+        """Refine on any rival that is still gaining enough to leave the lead in doubt."""
+        for fit in self.fits[:COMPARED]:
+            if fit is not leader and fit.unsettled * HOPELESS > leader.evidence - fit.evidence > 0:
+                more = self._rival(fit.model, fit, leader=leader)
+                if more is not None:
+                    better = more if more.evidence > fit.evidence else fit
+                    self._replace(
+                        fit,
+                        replace(better, unsettled=min(more.unsettled, abs(more.evidence - fit.evidence))),
+                        "Refined on",
+                    )
+
+    def _challenge(self, leader: Fit, admit: Admit) -> None:
+        model = leader.model
+        if model.subunits is not None:
+            return
+        for rows in sublattices():
+            part = model.rebased(rows)
+            if (
+                extra_share(leader, part.lattice) < VERDICT.unlike_share
+                and admit(part)
+                and self._is_new(part.lattice)
+            ):
+                self._add(refine(self._sample, part, leader, rounds=2), "Fewer lines")
+        if self.fits[0] is not leader and admit(self.fits[0].model):
+            return
+        own_steps, moves, deficit = self._moves(leader, admit)
+        if own_steps:
+            flatter = self._reindexed(leader, _reduced(model).lattice, own_steps)
+            own_steps *= flatter is not None and flatter.evidence > leader.evidence - _fine_tolerance(leader)
+            leader = self._replace(leader, flatter if own_steps else None, "Flattened")
+        if deficit < CLOSE_SHARE * leader.line_evidence:
+            finer = refine(
+                self._sample, leader.model, leader, rounds=RIVAL_ROUNDS, tolerance=_fine_tolerance(leader)
+            )
+            leader = self._replace(leader, finer, "Closely refined")
+        basis = _reduced(model).lattice
+        for lattice, steps in moves:
+            self._add(self._reindexed(leader, lattice, steps - own_steps, basis), "Other orders")
+        best = next(fit for fit in self.fits if admit(fit.model))
+        if best is not leader:
+            # A new leader may see its filaments differently from the old one, whose tracks it had.
+            self._settle(best)
+            return
+        # A lattice that ignores a seam can lose to one that mimics the seam's lines.
+        for fit in [
+            leader,
+            *(
+                each
+                for each in self.fits[1:3]
+                if seam_lattices(each.model.lattice, model.basis.radius_angstrom)
+            ),
+        ]:
+            for whole, indices in self._larger(fit):
+                if admit(whole) and self._is_new(whole.lattice, 0.0 if whole.subunits else SAME_HEIGHT):
+                    self._add(self._grown(whole, indices, fit), "More lines")
+
+    def _moves(self, fit: Fit, admit: Admit) -> tuple[int, list[tuple[Lattice, int]], float]:
+        """With the poses held: the steps of flattening that suit the fit, the likeliest other orders of its basic
+        lines with the steps that suit each, and how far the best of those falls short.
+        """
+        model, basis = _reduced(fit.model), fit.model.basis
+        lines = 1 + np.argsort(-fit.gain[1:])[:REINDEXED_LINES]
+        posed = [pair for pair, shown in zip(zip(self._sample.strips, fit.tracks), fit.members) if shown]
+        views = self._sample.part(np.flatnonzero(fit.members)).views(
+            basis.resolution_angstrom, [track for _, track in posed]
+        )
+        parts = self._workers.map(
+            lambda i: LineSums.of_projection(Projection(views[i], model, posed[i][1]), lines),
+            range(len(views)),
+        )
+        sums, flattening = (
+            LineSums.joined(parts, model_tilt_step_rad(model) / 4),
+            model.flexibility.flattening_angstrom,
+        )
+
+        def gains(lattices: Sequence[Lattice], steps: int) -> np.ndarray:
+            choices = np.array([model.indices[lines] @ each.orders for each in lattices])
+            return sums.gains(basis, choices, self._workers, steps, flattening).sum(axis=1)
+
+        # No tube is taller than wide, so tubes that differ in width are flattened on average.
+        spread, here = model.flexibility.flattening_spread_angstrom, basis.step_of(flattening)
+        least, most = (
+            basis.step_of(max(spread - FLAWLESS_SPREAD * basis.radius_angstrom, 0) * MEAN_OVER_SPREAD),
+            basis.step_of(basis.radius_angstrom / 5),
+        )
+        price = FLATTENING_COST * len(parts) + VERDICT.model_error * fit.line_evidence
+
+        def flattened(lattice: Lattice, gain: float, steps: int) -> tuple[float, int]:
+            """Climbs through the mean flattening."""
+            for direction in (1, -1):
+                while least <= here + steps + direction <= most:
+                    trial = gains([lattice], steps + direction)[0]
+                    if trial <= gain + direction * price:
+                        break
+                    gain, steps = trial, steps + direction
+            return gain, steps
+
+        steps = max(least - here, 0)
+        own, steps = flattened(model.lattice, gains([model.lattice], steps)[0], steps)
+        others = [
+            each
+            for each in model.lattice.reindexings()
+            if admit(replace(model, lattice=each)) and self._is_new(each)
+        ]
+        if not others:
+            return steps, [], np.inf
+        scores = gains(others, steps)
+        best = [
+            (*flattened(others[i], scores[i], steps), others[i])
+            for i in np.argsort(-scores)[: 2 * REFINED_RIVALS]
+        ]
+        best.sort(key=lambda entry: -entry[0])
+        log.info(
+            "With the poses held: %s",
+            [(str(each.symmetry), round(gain - own), more) for gain, more, each in best],
+        )
+        return (
+            steps,
+            [(each, more) for _, more, each in best[: REFINED_RIVALS + model.is_bunched]],
+            own - best[0][0],
+        )
+
+    def _reindexed(
+        self, fit: Fit, lattice: Lattice, more_steps: int, basis: Lattice | None = None
+    ) -> Fit | None:
+        """The fit under other orders of two of its lines: the coarsest, or those of `basis`."""
+        model = (
+            fit.model.rebased(np.rint(fit.model.lattice.indices_of(basis))) if basis else _reduced(fit.model)
+        )
+        lattice = Lattice(lattice.orders, model.lattice.heights)
+        more = more_steps * model.basis.flattening_step_angstrom
+        tracks = [
+            replace(
+                track.reindexed(model.lattice, lattice), flattening_angstrom=track.flattening_angstrom + more
+            )
+            for track in fit.tracks
+        ]
+        flexibility = replace(
+            model.flexibility, flattening_angstrom=model.flexibility.flattening_angstrom + more
+        )
+        bare = replace(
+            model.only(np.zeros(len(model.indices), bool)), lattice=lattice, flexibility=flexibility
+        )
+        if np.array_equal(lattice.orders, model.lattice.orders):
+            return refine(self._sample, bare.with_lines(), fit, tracks, rounds=3)
+        return self._rival(bare.with_lines(), fit, tracks)
+
+    def _larger(self, fit: Fit) -> list[tuple[HelixModel, np.ndarray]]:
+        """The lattices with more lines that reach what the fit leaves, each with its new lines, coarsest first."""
+        model, missed = fit.model, self.residual(fit).missed
+        radius, resolution, found = model.basis.radius_angstrom, model.basis.resolution_angstrom, []
+        if not model.is_bunched:
+            # What is left on the fit's own lines is the model's error, which no other line could mend.
+            own = np.abs(model.heights[fit.gain > VERDICT.confirming_evidence])
+            missed = [line for line in missed if np.all(np.abs(own - line.height) > LOWEST_HEIGHT / 4)]
+        if not missed:
+            return []
+        wholes = [
+            (model.lattice.rebased(rows), None)
+            for rows in superlattices(model.lattice)
+            if model.lattice.rebased(rows).is_searchable
+        ]
+        for lattice, half_order in [*wholes, *seam_lattices(model.lattice, radius)]:
+            rows, indices = np.rint(lattice.indices_of(model.lattice)), lattice.lines(radius, resolution)
+            whole = replace(model, lattice=lattice, indices=(model.indices @ rows).astype(int))
+            new = indices[~on_lattice(indices, rows)]
+            if half_order is not None:
+                whole = replace(whole, subunits=model.lattice)
+                halves = np.r_[whole.indices, -whole.indices] + (half_order, 1)
+                apart = np.abs(new[:, None, 0] - halves[:, 0]) + np.where(
+                    new[:, None, 1] == halves[:, 1], 0, np.inf
+                )
+                apart = apart.min(axis=1, initial=np.inf)
+                # The two orders beside each half line hold most of it, so they come first.
+                new = np.r_[new[apart < 1], new[(apart > 1) & (apart <= SEAM_ORDERS)]]
+            heights = new @ lattice.heights
+            reached = sum(
+                line.strength for line in missed if np.any(np.abs(heights - line.height) < LOWEST_HEIGHT / 2)
+            )
+            found.append(
+                (
+                    reached
+                    * (1.01 if half_order else 1)
+                    / (2 if half_order else abs(np.linalg.det(rows))) ** 0.1,
+                    whole,
+                    new,
+                )
+            )
+        found.sort(key=lambda entry: -entry[0])
+        return [(whole, new) for reached, whole, new in found[:3] if reached > 0.6 * found[0][0]]
+
+    def _grown(self, whole: HelixModel, new: np.ndarray, fit: Fit) -> Fit | None:
+        """Each filament's register in a lattice with more lines: from one filament's lines, then from all."""
+        members, tracks = np.flatnonzero(fit.members), fit.tracks
+        views = self._sample.views(whole.basis.resolution_angstrom, tracks)
+        known, fitted = whole.indices[1:], members[[np.argmax([fit.followed[i].line_gain for i in members])]]
+        for count in GROWTH:
+            trial = fit_lines(
+                whole.with_lines(np.r_[known, new[:count]]),
+                [(views[i], tracks[i]) for i in fitted],
+                self._workers,
+            )[0]
+            whole = replace(
+                trial,
+                rings=np.r_[whole.rings[: len(known) + 1], trial.rings[len(known) + 1 :]],
+                background=whole.background,
+            )
+            chooser = Registers(whole, fit.model.lattice)
+            tracks = self._workers.map(
+                lambda i, c=chooser, t=tracks: c.best(views[i], t[i]),
+                range(len(tracks)),
+                "Putting filaments in register",
+            )
+            fitted = members
+        grown = refine(self._sample, whole.with_lines(np.r_[known, new]), fit, tracks, rounds=1)
+        if grown is not None:
+            log.info(
+                "%s has %.1f %% more on its own lines",
+                grown.model.symmetry,
+                100 * extra_share(grown, fit.model.lattice),
+            )
+        if grown is None or extra_share(grown, fit.model.lattice) < VERDICT.unlike_share:
+            return grown
+        return refine(self._sample, grown.model, grown, rounds=5, placing_rounds=(0,)) or grown
+
+
+def _fine_tolerance(fit: Fit) -> float:
+    return FINE_GAIN * len(fit.followed)
+
+
+def _reduced(model: HelixModel) -> HelixModel:
+    """With its coarsest lines as the basic ones."""
+    return model.rebased(model.lattice.coarsest(model.basis.radius_angstrom))

@@ -1,0 +1,200 @@
+"""Helices of distinct subunits: index the layer lines, and let the likeliest lattices compete.
+
+Pairs of lines propose lattices. Where those leave a doubt, or the lines come in bunches, the search for slow
+helices proposes more.
+"""
+
+from __future__ import annotations
+
+import logging
+from functools import cached_property, partial
+from typing import Sequence
+
+import numpy as np
+
+from shrec_scipion.core.engines.base import Finding, Limits
+from shrec_scipion.core.engines.conclude import conclude, is_lattice, quoted_symmetry
+from shrec_scipion.core.engines.contest import Contest, Proposal
+from shrec_scipion.core.engines.lattice.explore import Admit, Explorer
+from shrec_scipion.core.engines.lattice.fit import Fitter, RoughFit
+from shrec_scipion.core.engines.lattice.orders import LineOrders, judge_orders
+from shrec_scipion.core.engines.lattice.pieces import Pieces
+from shrec_scipion.core.engines.lattice.settings import LATTICE
+from shrec_scipion.core.engines.slow.repeat import repeat_lines, stackings
+from shrec_scipion.core.engines.slow.section import find_sections
+from shrec_scipion.core.engines.survey import Survey
+from shrec_scipion.core.reconstruct.layer_lines import LayerLine
+from shrec_scipion.core.reconstruct.model import HelixModel
+from shrec_scipion.core.reconstruct.spectrum import LOWEST_HEIGHT, PIECE_ANGSTROM
+from shrec_scipion.core.verdict.cause import Cause, Judgement
+from shrec_scipion.core.verdict.compare import SAME_HEIGHT
+
+log = logging.getLogger(__name__)
+
+
+class LatticeEngine:
+    settings = LATTICE
+
+    def suits(self, survey: Survey) -> float:
+        """Any layer line may be a lattice's."""
+        return 0.5 if survey.layer_lines else 0.0
+
+    def search(self, survey: Survey, limits: Limits) -> Finding:
+        if not survey.layer_lines:
+            return Finding(Judgement(Cause.NO_LINES))
+        proposer, contest = _Proposer(survey), Contest(survey)
+        contest.enter(proposer.from_pairs(LATTICE.first_shortlist))
+        if not _is_promising(contest, survey):
+            contest.enter(proposer.from_sections())
+        elif _is_crowded(leader := contest.fits[0].model):
+            # A lattice with far more lines than a good leader would take long, and only mimic it.
+            least = leader.lattice.subunits_per_angstrom / LATTICE.more_lines
+            contest.enter(
+                [
+                    each
+                    for each in proposer.from_sections()
+                    if each.model.lattice.subunits_per_angstrom > least
+                ]
+            )
+        if _is_promising(contest, survey):
+            contest.climb()
+        if (
+            not _is_promising(contest, survey)
+            or contest.residual(contest.fits[0]).share < LATTICE.settled_share
+        ):
+            missed = contest.residual(contest.fits[0]).missed if contest.fits else []
+            contest.enter(proposer.from_pairs(LATTICE.wide_shortlist, missed))
+            contest.enter(proposer.from_sections())
+            if not proposer.from_sections():
+                contest.enter(proposer.from_sections(below_repeat=False))
+            contest.climb()
+        finding = conclude(contest, Limits())
+        if finding and not limits.admit(finding.candidates[0].symmetry):
+
+            def admit(model: HelixModel) -> bool:
+                return limits.admit(quoted_symmetry(model))
+
+            contest.relatives(finding.fits[0], admit)
+            contest.enter(
+                proposer.from_pairs(LATTICE.first_shortlist, admit=lambda each: limits.admit(each.symmetry))
+            )
+            contest.climb(admit)
+        return (finding if limits == Limits() else conclude(contest, limits)) or _without_lattice(survey)
+
+
+ENGINE = LatticeEngine()
+
+
+def _is_crowded(model: HelixModel) -> bool:
+    """Whether its lines come in bunches, or are so many that they could meet a slow helix's by chance."""
+    return model.is_bunched or model.lattice.subunits_per_angstrom * LATTICE.crowded_rise_angstrom < 1
+
+
+def _is_promising(contest: Contest, survey: Survey) -> bool:
+    """Whether the leader is a lattice whose gain comes near what the layer lines' power could give."""
+    if not contest.fits:
+        return False
+    best, resolution = contest.fits[0], contest.fits[0].model.basis.resolution_angstrom
+    strength = sum(line.strength for line in survey.layer_lines if line.height * resolution < 1)
+    pieces = sum(strip.length_angstrom for strip in survey.sample.strips) / PIECE_ANGSTROM
+    log.info(
+        "The leader gains %.0f, and the layer lines could give about %.0f",
+        best.line_evidence,
+        strength * pieces,
+    )
+    return is_lattice(best) and best.line_evidence > LATTICE.promising_share * strength * pieces
+
+
+def _without_lattice(survey: Survey) -> Finding:
+    lines = [line for line in survey.layer_lines if line.is_certain]
+    return Finding(
+        Judgement(Cause.NO_LATTICE, spacings_angstrom=tuple(1 / line.height for line in lines[:3]))
+    )
+
+
+class _Proposer:
+    """Turns the survey's layer lines into models that are worth the full comparison."""
+
+    def __init__(self, survey: Survey) -> None:
+        self._survey, self._basis = survey, survey.basis(LATTICE.resolution_angstrom)
+        self._lines = [
+            line for line in survey.layer_lines if line.height * self._basis.resolution_angstrom < 1
+        ]
+        self._explorers: dict[tuple[LayerLine, ...], Explorer] = {}
+        self._proposed: list[RoughFit] = []
+        self._judged: dict[LayerLine, LineOrders] = {}
+
+    @cached_property
+    def _fitter(self) -> Fitter:
+        survey = self._survey
+        views = survey.views(self._basis)
+        count = (
+            np.searchsorted(
+                np.cumsum([view.strip.length_angstrom for view in views]), LATTICE.indexed_angstrom
+            )
+            + 1
+        )
+        return Fitter(
+            Pieces.of(views[:count], survey.density.support_angstrom, survey.workers),
+            self._basis,
+            survey.spectrum,
+        )
+
+    def from_pairs(
+        self, count: int, missed: Sequence[LayerLine] = (), admit: Admit = lambda lattice: True
+    ) -> list[Proposal]:
+        """The best lattices that pairs of the strongest lines span, or of lines that the leader `missed`."""
+        lines = self._lines[: LATTICE.indexed_lines]
+        fainter = [
+            line
+            for line in missed
+            if all(abs(line.height - other.height) > LOWEST_HEIGHT / 2 for other in lines)
+        ]
+        if fainter:
+            # One family of helices can own all the strong lines. Only its lowest span the lattice with another.
+            lines = sorted(lines, key=lambda line: line.height)[:2] + fainter[: LATTICE.indexed_lines - 2]
+        if len(lines) < 2:
+            return []
+        fitter, workers = self._fitter, self._survey.workers
+        new = [line for line in lines if line not in self._judged]
+        self._judged.update(
+            zip(
+                new,
+                workers.map(
+                    lambda line: judge_orders(fitter.pieces, self._basis, line), new, "Indexing layer lines"
+                ),
+            )
+        )
+        explorer = self._explorers.setdefault(
+            tuple(lines), Explorer(fitter, [self._judged[line] for line in lines], workers)
+        )
+        fits = explorer.explore(count, admit)
+        log.info(
+            "Lattices of pairs of lines: %s",
+            [(str(fit.lattice.symmetry), round(fit.evidence)) for fit in fits[:6]],
+        )
+        chosen = fits[:1]
+        for fit in fits[1 : 2 * LATTICE.promoted]:
+            # The contest tries other orders of the same lines by itself.
+            is_relative = any(
+                fit.lattice.matches(each, 2 * SAME_HEIGHT)
+                for one in chosen
+                for each in one.lattice.reindexings()
+            )
+            if fit.evidence > LATTICE.contender * fits[0].evidence and not is_relative and len(chosen) < 2:
+                chosen.append(fit)
+        new = [fit for fit in chosen if not any(fit is known for known in self._proposed)]
+        self._proposed += new
+        return [Proposal(self._survey.with_equator(fitter.model(fit))) for fit in new]
+
+    def from_sections(self, below_repeat: bool = True) -> list[Proposal]:
+        """Slow helices: a twisting cross-section, and a line that it does not account for."""
+        survey, models = self._survey, []
+        for section in find_sections(survey, below_repeat):
+            # A faster section's lines stand apart, and have been tried in pairs.
+            if abs(section.model.lattice.heights[0]) < 1.5 * LOWEST_HEIGHT or len(self._lines) < 2:
+                for line in repeat_lines(section, self._lines):
+                    models += survey.once(
+                        (id(section), line), partial(stackings, survey, section, line, self._basis)
+                    )
+        return models

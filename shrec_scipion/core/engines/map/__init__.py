@@ -1,0 +1,1 @@
+"""The symmetry of a map. `docs/symmetry.md` has the method."""

@@ -1,0 +1,188 @@
+"""What the peaks of a map allow one to say."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from shrec_scipion.core.engines.base import Finding
+from shrec_scipion.core.engines.map.fitting import (
+    Indexing,
+    rank_symmetries,
+    standard_errors,
+    strongest_family,
+)
+from shrec_scipion.core.engines.map.peaks import Peaks
+from shrec_scipion.core.engines.map.seam import step_beside_seam
+from shrec_scipion.core.helix import amyloid
+from shrec_scipion.core.helix.ranges import as_candidate
+from shrec_scipion.core.measurements import Measurements
+from shrec_scipion.core.types import Candidate
+from shrec_scipion.core.verdict.cause import Cause, Judgement
+
+CANDIDATES_LISTED = 5
+# A rival with less than this share of the best score would only be clutter.
+WORTH_LISTING = 0.6
+# Weights are in bands of resolution. Lighter peaks than this, unless they are many, are no helix.
+LEAST_WEIGHT, MANY_PEAKS = 0.25, 4
+# Any two peaks span some lattice. To be sure of one takes this many, with this share of the weight, that
+# every denser lattice would lose. As many peaks that only a sparser lattice explains make it a pseudo-symmetry.
+SUPPORT_COUNT, SUPPORT_SHARE = 3, 0.03
+CONFIDENT_SHARE = 0.7
+# A pseudo-symmetry has up to this many subunits in the place of one.
+MOST_ALIKE = 5
+# In log likelihood for each peak: half of what a lattice of twice the rise loses.
+LEAST_LEAD = math.log(2) / 2
+# Less of a turn than this from end to end is a straight stack, or merely an oval.
+LEAST_TURN_DEG = 5.0
+# With less of a turn than this, a C1 lattice could be a denser one seen about the wrong axis.
+PLAIN_TURN_DEG = 30.0
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a map shows about one axis: its `wall_power`, the peaks in that, and their symmetries."""
+
+    power: np.ndarray
+    pixel_angstrom: float
+    radius_angstrom: float
+    length_angstrom: float
+    peaks: Peaks
+    fits: list[Indexing]
+
+    @property
+    def explained_weight(self) -> float:
+        """That of the best lattice, or of the best single family of helices if that is more."""
+        lattice = self.fits[0].share * self.peaks.weight.sum() if self.fits else 0.0
+        return max(float(lattice), strongest_family(self.peaks, self.length_angstrom)[1])
+
+    @property
+    def plain_repeat(self) -> bool:
+        """Whether the best lattice is a shift with hardly a turn, which holds about any axis."""
+        best = self.fits[0].symmetry
+        return (
+            best.cn == 1 and abs(best.twist_deg) * self.length_angstrom < PLAIN_TURN_DEG * best.rise_angstrom
+        )
+
+    def candidate(self, fit: Indexing) -> Candidate:
+        errors = standard_errors(fit, self.peaks, self.length_angstrom)
+        return as_candidate(fit.symmetry, fit.score, errors, self.radius_angstrom)
+
+
+def conclude(reading: Reading) -> Finding:
+    """The verdict, its reason and the candidates."""
+    best = reading.fits[0] if reading.fits else None
+    if reading.explained_weight < LEAST_WEIGHT and not (best and best.explained.sum() >= MANY_PEAKS):
+        return Finding(Judgement(Cause.MAP_NO_HELIX))
+    slope, family_weight = strongest_family(reading.peaks, reading.length_angstrom)
+    # One stray peak beside a fibril's family would give it a rise.
+    least_support = 2 if 2 * abs(slope) * amyloid.CROSSOVER_RANGE_ANGSTROM[0] < 1 else 1
+    off_family = (
+        np.abs(reading.peaks.height_per_angstrom - slope * reading.peaks.order) * reading.length_angstrom > 1
+    )
+    if (
+        not best
+        or np.sum(best.explained & off_family) < least_support
+        or reading.peaks.weight[best.explained].sum() < (1 - SUPPORT_SHARE) * family_weight
+    ):
+        return _one_family(reading, slope)
+    others = reading.fits[1:]
+    twin = next((fit for fit in others if _is_exact_form(fit, best) or _is_pseudo_form(fit, best)), None)
+    rivals = [fit for fit in others if fit is not twin and fit.score > WORTH_LISTING * best.score]
+    fits = [best, *([twin] if twin else []), *rivals]
+    candidates = [reading.candidate(fit) for fit in fits[:CANDIDATES_LISTED]]
+    return _with_seam(
+        Finding(_judge(reading, twin), candidates, measurements=Measurements(explained_share=best.share)),
+        reading,
+    )
+
+
+def under_given_cn(free: Finding, reading: Reading, cn: int) -> Finding:
+    """Put the candidates of the user's Cn first, and say that the map prefers another."""
+    best = free.candidates[0]
+    given = [entry for entry in free.candidates if entry.symmetry.cn == cn and entry.rise_assumed]
+    if not given and best.symmetry.cn % cn == 0:
+        given = [replace(best, symmetry=replace(best.symmetry, cn=cn))]
+    if not given:
+        given = [
+            reading.candidate(fit) for fit in rank_symmetries(reading.peaks, reading.length_angstrom, cn)
+        ]
+    others = [entry for entry in free.candidates if entry.symmetry.cn != cn]
+    judgement = free.judgement if best.rise_assumed else Judgement(Cause.MAP_OTHER_CN)
+    return replace(free, judgement=judgement, candidates=(given[:2] + others)[:CANDIDATES_LISTED])
+
+
+def _is_exact_form(fit: Indexing, best: Indexing) -> bool:
+    index = (fit.symmetry.rise_angstrom / fit.symmetry.cn) / (best.symmetry.rise_angstrom / best.symmetry.cn)
+    gained = np.sum(fit.explained & ~best.explained)
+    return bool(
+        index < MOST_ALIKE + 0.5 and gained >= SUPPORT_COUNT and fit.share > best.share + SUPPORT_SHARE
+    )
+
+
+def _is_pseudo_form(fit: Indexing, best: Indexing) -> bool:
+    """Whether this denser lattice would pass but for the best one, whose extra lines may be the map's flaws."""
+    is_denser = not (fit.explained & ~best.explained).any() and _is_exact_form(best, fit)
+    return is_denser and fit.share >= CONFIDENT_SHARE * best.share and fit.support_count >= SUPPORT_COUNT
+
+
+def _judge(reading: Reading, twin: Indexing | None) -> Judgement:
+    best, *rivals = reading.fits
+    doubts = {
+        Cause.MAP_ALIKE_SUBUNITS: twin is not None,
+        Cause.MAP_PLAIN_REPEAT: reading.plain_repeat,
+        Cause.MAP_UNEXPLAINED: best.share < CONFIDENT_SHARE,
+        Cause.MAP_FEW_LINES: best.support_count < SUPPORT_COUNT
+        or best.support < SUPPORT_SHARE * reading.peaks.weight.sum(),
+        Cause.MAP_CLOSE_RIVAL: bool(rivals) and best.score - rivals[0].score < LEAST_LEAD,
+    }
+    cause = next((cause for cause, holds in doubts.items() if holds), Cause.MAP_CONFIRMED)
+    return Judgement(cause, share=best.share, count=int(best.explained.sum()))
+
+
+def _with_seam(finding: Finding, reading: Reading) -> Finding:
+    best = finding.candidates[0]
+    step = step_beside_seam(best.symmetry, reading.power, reading.radius_angstrom, reading.pixel_angstrom)
+    if step is None:
+        return finding
+    steps = round(step.rise_angstrom / best.symmetry.rise_angstrom)
+    errors = (steps * best.rise_error_angstrom, steps * best.twist_error_deg)
+    first = replace(
+        as_candidate(step, best.evidence, errors, reading.radius_angstrom),
+        seam=True,
+        starts=best.starts,
+        protofilaments=best.protofilaments,
+    )
+    candidates = [first, *finding.candidates[steps == 1 :]][:CANDIDATES_LISTED]
+    return replace(finding, judgement=Judgement(Cause.MAP_SEAM), candidates=candidates)
+
+
+def _one_family(reading: Reading, slope: float) -> Finding:
+    """The map shows continuous helices, which fix the ratio of twist to rise and neither one."""
+    length, peaks, rate_deg = reading.length_angstrom, reading.peaks, -360 * slope
+    if abs(rate_deg) * length < LEAST_TURN_DEG:
+        return Finding(Judgement(Cause.MAP_NO_HELIX))
+    crossover, (shortest, longest) = 180 / abs(rate_deg), amyloid.CROSSOVER_RANGE_ANGSTROM
+    if crossover < shortest:
+        return Finding(
+            Judgement(Cause.MAP_ONE_FAMILY, length_angstrom=2 * crossover),
+            measurements=Measurements(pitch_angstrom=2 * crossover),
+        )
+    on = np.abs(peaks.height_per_angstrom - slope * peaks.order) < 1 / length
+    folds = range(amyloid.LARGEST_FOLD, 0, -1)
+    fold = next(
+        n
+        for n in folds
+        if peaks.weight[on & (peaks.order % n > 0)].sum() < SUPPORT_SHARE * peaks.weight[on].sum()
+    )
+    # An amyloid's section is of low order, and no strong layer line stands beside it.
+    strongest = abs(peaks.order[on & (peaks.order > 0)][0])
+    has_subunits = peaks.weight[~on].sum() > (1 - CONFIDENT_SHARE) * peaks.weight.sum()
+    if crossover > longest or has_subunits or strongest > 2 * amyloid.LARGEST_FOLD:
+        return Finding(Judgement(Cause.MAP_STRAIGHT_ROWS))
+    forms = amyloid.stacking_forms(fold, rate_deg, amyloid.CROSS_BETA_ANGSTROM)[:2]
+    candidates = [as_candidate(form, 0.0, (0.0, 0.0), reading.radius_angstrom, True) for form in forms]
+    judgement = Judgement(Cause.MAP_TWISTED_RIBBON, length_angstrom=crossover)
+    return Finding(judgement, candidates, measurements=Measurements(crossover_angstrom=crossover))

@@ -1,0 +1,110 @@
+"""Cutting segments out of a micrograph, and choosing their box, pixel and spacing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Iterator
+
+import numpy as np
+from scipy import fft
+
+from shrec_scipion.core.geometry import axis_frame
+
+# Shows the 4.8 Å line of an amyloid, and the search reads nothing finer.
+FINEST_PIXEL_ANGSTROM = 2.0
+# A wide tube gets a coarser pixel rather than a larger box.
+LARGEST_BOX_PX = 256
+# The box is this many diameters, for picks that are off the axis and for RELION's masks, and a margin.
+BOX_DIAMETERS = 1.5
+# The margin on each side holds what the defocus has spread of detail this fine. It has a floor.
+SPREAD_DETAIL_ANGSTROM, LEAST_MARGIN_ANGSTROM = 4.8, 64.0
+# RELION's advice for the distance between segments, as a share of the box.
+SPACING_SHARE = 0.1
+# The background begins this many radii from the axis, but takes at least this share of the box's width.
+BACKGROUND_RADII, LEAST_BACKGROUND_SHARE = 1.2, 0.2
+# Pixels further than this from the micrograph's mean are hot or dead, in standard deviations.
+OUTLIER_SIGMA = 8.0
+# Every n-th row and column is enough for a micrograph's mean and deviation.
+STATISTICS_STRIDE = 7
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """What is aimed at, all in Å. A micrograph's own pixel then sets the nearest `grid`."""
+
+    diameter_angstrom: float
+    box_angstrom: float
+    pixel_angstrom: float
+    spacing_angstrom: float
+
+    def grid(self, micrograph_pixel_angstrom: float) -> tuple[int, int]:
+        """The box in the micrograph and as stored: even, quick to transform, and no smaller or coarser."""
+        cut_px = _fast_even(self.box_angstrom / micrograph_pixel_angstrom)
+        return cut_px, min(cut_px, _fast_even(cut_px * micrograph_pixel_angstrom / self.pixel_angstrom))
+
+
+def choose_sizes(
+    diameter_angstrom: float,
+    spread_angstrom2: float,
+    box_angstrom: float | None = None,
+    pixel_angstrom: float | None = None,
+    spacing_angstrom: float | None = None,
+) -> Sizes:
+    """Those that are not given. `spread_angstrom2` is the usual defocus times the wavelength."""
+    margin = max(spread_angstrom2 / SPREAD_DETAIL_ANGSTROM, LEAST_MARGIN_ANGSTROM)
+    box = box_angstrom or float(np.ceil(BOX_DIAMETERS * diameter_angstrom + 2 * margin))
+    pixel = pixel_angstrom or max(FINEST_PIXEL_ANGSTROM, box / LARGEST_BOX_PX)
+    return Sizes(diameter_angstrom, box, pixel, spacing_angstrom or float(np.ceil(SPACING_SHARE * box)))
+
+
+def fit_inside(centres_px: np.ndarray, cut_px: int, shape: tuple[int, ...]) -> np.ndarray:
+    """(k,) whether the boxes about (k, 2) x and y lie within a micrograph of (rows, columns)."""
+    corners = np.floor(centres_px) - cut_px // 2
+    return np.asarray(((corners >= 0) & (corners + cut_px <= shape[::-1])).all(axis=1))
+
+
+def cut_segments(
+    micrograph: np.ndarray,
+    centres_px: np.ndarray,
+    psi_deg: np.ndarray,
+    cut_px: int,
+    box_px: int,
+    radius_px: float,
+) -> Iterator[np.ndarray]:
+    """(box, box) float32 images about the whole part of (k, 2) centres, as RELION's helical extraction cuts.
+
+    Each is cropped in Fourier space, and its background on both sides of the filament, whose radius is in
+    stored pixels, gets no slope, a mean of 0 and a standard deviation of 1.
+    """
+    sample = micrograph[::STATISTICS_STRIDE, ::STATISTICS_STRIDE].astype(float)
+    mean, limit = float(sample.mean()), OUTLIER_SIGMA * float(sample.std())
+    offsets = np.arange(box_px, dtype=np.float32) - box_px // 2
+    edge_px = min(BACKGROUND_RADII * radius_px, (1 - LEAST_BACKGROUND_SHARE) * box_px / 2)
+    kept = np.r_[: box_px // 2 + 1, 1 - box_px // 2 : 0]
+    corners = np.floor(centres_px).astype(int) - cut_px // 2
+    for (x, y), across in zip(corners, axis_frame(psi_deg)[1].astype(np.float32)):
+        image = np.clip(micrograph[y : y + cut_px, x : x + cut_px].astype(np.float32) - mean, -limit, limit)
+        if box_px < cut_px:
+            image = fft.irfft2(fft.fft(fft.rfft(image)[:, : box_px // 2 + 1], axis=0)[kept], (box_px, box_px))
+        is_background = np.abs(across[0] * offsets + across[1] * offsets[:, None]) > edge_px
+        yield _normalised(image, is_background.astype(np.float32), offsets)
+
+
+def _normalised(image: np.ndarray, weight: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Less the plane that fits where `weight` is 1, over the deviation there."""
+    powers = np.stack([np.ones_like(offsets), offsets, offsets**2])
+    # Element [i, j] is the sum of y**i * x**j, and the plane's terms are 1, x and y.
+    of_weight, of_image = (powers @ values @ powers.T for values in (weight, weight * image))
+    y_power, x_power = np.array([0, 0, 1]), np.array([0, 1, 0])
+    normal = of_weight[y_power[:, None] + y_power, x_power[:, None] + x_power]
+    level, slope_x, slope_y = np.linalg.solve(normal, of_image[y_power, x_power])
+    image = image - (level + slope_x * offsets) - slope_y * offsets[:, None]
+    return image / np.float32(np.sqrt(np.vdot(weight * image, image) / of_weight[0, 0]) or 1)
+
+
+def _fast_even(pixels: float) -> int:
+    """With no prime factor above 7, as RELION's users choose their boxes."""
+    half = int(np.ceil(pixels / 2 - 1e-6))
+    while (size := fft.next_fast_len(half)) % 11 == 0:
+        half = size + 1
+    return 2 * size

@@ -1,0 +1,56 @@
+"""Where a filament ends and a neighbour that lies against it begins.
+
+The mean profile may show no gap between them. The layer lines do: a helix's two sides are in phase or
+opposed on every line, whereas the neighbours to its left and right have nothing to do with each other.
+"""
+
+from __future__ import annotations
+
+from typing import Sequence
+
+import numpy as np
+from scipy import fft, ndimage
+
+PIECE_ANGSTROM = 420.0
+# With fewer filaments, chance agreement between neighbours does not average out.
+FEWEST_FILAMENTS = 6
+# The sides agree where they do so by this many standard errors, with no wider gap than this.
+AGREEING_SIGMA, WIDEST_GAP_ANGSTROM = 4.0, 25.0
+# Rows that hold this share of all agreement are surely inside the filament.
+INSIDE_SHARE = 0.99
+# A neighbour is there if the layer lines' power rises again by this share of the filament's own.
+NEIGHBOUR_POWER = 0.3
+
+
+def radius_beside_neighbours(images: Sequence[np.ndarray], pixel_angstrom: float) -> float | None:
+    """The filament's radius, if layer lines go on past it. `images` are (height, length), with centred axes."""
+    if len(images) < FEWEST_FILAMENTS:
+        return None
+    length, middle = int(PIECE_ANGSTROM / pixel_angstrom), len(images[0]) // 2
+    agreements, power = [], 0.0
+    for image in images:
+        image = np.pad(
+            image - image.mean(axis=1, keepdims=True), ((0, 0), (0, max(0, length - image.shape[1])))
+        )
+        pieces = np.lib.stride_tricks.sliding_window_view(image, length, axis=1)[:, :: length // 2]
+        lines = fft.rfft(pieces * np.hanning(length).astype(np.float32))[..., 2:]
+        right, left = lines[middle : 2 * middle], lines[middle:0:-1]
+        agreements.append((right * left.conj()).real.sum(axis=1))
+        power += (np.abs(right) ** 2 + np.abs(left) ** 2).sum(axis=1) / 2
+    # The noise at each height is what the heights around it hold.
+    noise = ndimage.median_filter(power, (3, 15), mode="reflect") + 1e-30
+    each, excess = np.array(agreements) / noise, power / noise - 1
+    # Products of different filaments alone, in which neither noise nor one pair of neighbours adds up.
+    shared = (each.sum(axis=0) ** 2 - (each**2).sum(axis=0)).sum(axis=1)
+    error = np.sqrt(2 * ((each**2).sum(axis=0) ** 2).sum(axis=1))
+    # Next to the axis the two sides are the same pixels.
+    agrees = 2 + np.flatnonzero((shared > AGREEING_SIGMA * error)[2:])
+    agrees = agrees[: 1 + np.argmax(np.r_[np.diff(agrees), np.inf] * pixel_angstrom > WIDEST_GAP_ANGSTROM)]
+    if len(agrees) < 2:
+        return None
+    inside = agrees[np.searchsorted(np.cumsum(shared[agrees]), INSIDE_SHARE * shared[agrees].sum())] + 1
+    on_lines = ndimage.gaussian_filter1d(excess @ np.maximum(excess[:inside].mean(axis=0), 0) ** 2, 1.0)
+    # Each wall thins out towards the place where the two touch.
+    contact = inside - 1 + int(np.argmin(on_lines[inside - 1 : 7 * inside // 5 + 2]))
+    rise = on_lines[contact : 2 * contact].max() - on_lines[contact]
+    return contact * pixel_angstrom if rise > NEIGHBOUR_POWER * on_lines[:inside].mean() else None

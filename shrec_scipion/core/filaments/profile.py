@@ -1,0 +1,126 @@
+"""What the mean profile across a filament shows: its edge, its contrast and its density against radius."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Sequence
+
+import numpy as np
+from scipy import optimize
+
+from shrec_scipion.core.types import Strip
+
+# Finer detail in the profile says little about where the mass lies.
+RESOLUTION_ANGSTROM = 10.0
+STEP_ANGSTROM = 1.0
+# Heights in the profile, from its lowest (0) to its highest (1). The wall is the innermost place that
+# reaches the first. A valley that falls below the second is solvent, even if a neighbour follows it.
+WALL_LEVEL, SOLVENT_LEVEL = 0.9, 0.4
+# A smaller rise than this is a fringe of the CTF, and no neighbour.
+NEIGHBOUR_RISE = 0.25
+# The edge is where the profile comes this close to the floor of that valley.
+EDGE_LEVEL = 0.04
+# The weight of roughness against misfit in the radial density, as a share of the largest singular value.
+SMOOTHING = 0.03
+# Density is allowed this far out, since the profile misses the thinnest outer parts: a factor, and Å more.
+SUPPORT_FACTOR, SUPPORT_MARGIN_ANGSTROM = 1.1, 8.0
+# A filament's profile has at least this share of the usual one's.
+FAINTEST_FILAMENT = 0.25
+
+
+@dataclass(frozen=True)
+class RadialDensity:
+    """Density at evenly spaced radii, from 0 to 1 on its plateau, and the filament's outer radius."""
+
+    radii_angstrom: np.ndarray
+    density: np.ndarray
+    radius_angstrom: float
+
+    @property
+    def support_angstrom(self) -> float:
+        """The radius within which a model may put mass."""
+        return SUPPORT_FACTOR * self.radius_angstrom + SUPPORT_MARGIN_ANGSTROM
+
+
+def shows_profile(strips: Sequence[Strip]) -> np.ndarray:
+    """(f,) False for the strips of bare ice, whose mean profile is far fainter than the others'."""
+    rows = np.array([strip.mean_row[1] for strip in strips])
+    contrast = rows @ rows.mean(axis=0)
+    return contrast > FAINTEST_FILAMENT * np.quantile(contrast, 0.75)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The CTF-corrected mean projection, every `STEP_ANGSTROM` from the axis outwards.
+
+    Its zero is unknown. Neighbours that lie alongside show in it, beyond the filament's own edge.
+    """
+
+    values: np.ndarray
+
+    @staticmethod
+    def of_equator(equator: np.ndarray, weight: np.ndarray, frequencies: np.ndarray) -> Profile:
+        """From the real transform at the first multiples of one frequency, and its squared CTF, summed."""
+        # Where every CTF is near zero the correction would only raise noise.
+        trust = weight / (weight + 1e-3 * weight.max() + 1e-30)
+        trust *= np.cos(np.pi / 2 * np.minimum(frequencies * RESOLUTION_ANGSTROM, 1) ** 2)
+        across = np.arange(0, 0.48 / frequencies[0], STEP_ANGSTROM)
+        return Profile(np.cos(2 * np.pi * np.outer(across, frequencies)) @ (equator * trust))
+
+    @staticmethod
+    def of_strips(strips: Sequence[Strip]) -> Profile:
+        """That of strips which show one kind of filament."""
+        frequencies = strips[0].mean_row[0]
+        transfer = np.array([np.abs(strip.ctf.evaluate(0.0, frequencies)) for strip in strips])
+        weights = np.array([strip.length_angstrom for strip in strips])[:, None] * transfer
+        total, weight = (
+            (weights * [strip.mean_row[1] for strip in strips]).sum(axis=0),
+            (weights * transfer).sum(axis=0),
+        )
+        return Profile.of_equator(total / (weight + 1e-9), weight, frequencies)
+
+    @property
+    def across_angstrom(self) -> np.ndarray:
+        return np.arange(len(self.values)) * STEP_ANGSTROM
+
+    def times(self, contrast: int) -> Profile:
+        """The profile, negated if `contrast` is -1."""
+        return Profile(contrast * self.values)
+
+    @property
+    def radius_angstrom(self) -> float:
+        """The outer radius of a bright filament: the foot of the first deep fall outside its wall."""
+        wall = int(np.argmax(self.values >= self.values.min() + WALL_LEVEL * np.ptp(self.values)))
+        outside = self.values[wall:]
+        level = (outside - outside.min()) / (self.values.max() - outside.min() + 1e-30)
+        fall = int(np.argmax(level <= SOLVENT_LEVEL))
+        # The valley ends where a neighbour rises, and is never wider than the filament's radius so far.
+        valley = level[fall : 2 * fall + wall + int(RESOLUTION_ANGSTROM / STEP_ANGSTROM)]
+        rises = valley > np.maximum(SOLVENT_LEVEL, np.minimum.accumulate(valley) + NEIGHBOUR_RISE)
+        valley = valley[: np.argmax(np.r_[rises, True])]
+        edge = wall + fall + np.argmax(valley <= valley.min() + EDGE_LEVEL * (1 - valley.min()))
+        is_open = outside.min() > self.values.min() + SOLVENT_LEVEL * np.ptp(self.values) and wall > edge / 2
+        return float(max(len(self.values) if is_open else edge, 2) * STEP_ANGSTROM)
+
+    @property
+    def contrast(self) -> int:
+        """1 for a bright filament and -1 for a dark one.
+
+        Under the wrong sign the solvent is the brightest thing, so the filament seems to reach further out.
+        """
+        return min((1, -1), key=lambda sign: self.times(sign).radius_angstrom)
+
+    def density(self, radius_angstrom: float | None = None) -> RadialDensity:
+        """The non-negative rings that project to the profile within the radius: an Abel inversion."""
+        radius = radius_angstrom or self.radius_angstrom
+        count = max(3, round(3 * radius / RESOLUTION_ANGSTROM))
+        edges, inside = np.linspace(0, radius, count + 1), self.across_angstrom <= radius
+        chords = np.diff(np.sqrt(np.maximum(edges**2 - self.across_angstrom[inside, None] ** 2, 0)), axis=1)
+        # The profile's zero is unknown, so only its departures from its mean are fitted.
+        design, data = chords - chords.mean(axis=0), self.values[inside] - self.values[inside].mean()
+        radii = (edges[1:] + edges[:-1]) / 2
+        roughness = SMOOTHING * np.linalg.norm(design, 2) * np.diff(np.eye(count), axis=0)
+        density = optimize.nnls(np.r_[design, roughness], np.r_[data, np.zeros(count - 1)], 30 * count)[0]
+        plateau = density**2 @ radii / max(density @ radii, 1e-30)
+        density = np.clip(density / plateau, 0, 1) if plateau > 0 else np.ones(count)
+        return RadialDensity(radii, density, radius)

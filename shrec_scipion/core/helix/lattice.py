@@ -1,0 +1,169 @@
+"""A helical symmetry, seen as the lattice of its layer lines.
+
+A helix is a sum of waves exp(i (n azimuth + 2 pi Z z)). Each is a layer line, of Bessel order n and height
+Z. The selection rule allows those for which Cn divides n and
+
+    n twist / 360 + Z rise
+
+is whole. So the lines form a lattice, and any two that span it, its basic lines, fix the symmetry. Line
+(h, k) is h times the first plus k times the second. Right-handed helices give lines with Z > 0 and n < 0.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Sequence
+
+import numpy as np
+
+from shrec_scipion.core.geometry import wrap
+from shrec_scipion.core.types import Symmetry
+
+# The largest rise that is sought, for C1.
+LARGEST_RISE_ANGSTROM = 160.0
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The two basic lines: (2,) whole orders and (2,) heights in 1/Å, each of either sign."""
+
+    orders: np.ndarray
+    heights: np.ndarray
+
+    @staticmethod
+    def of(symmetry: Symmetry) -> Lattice:
+        """Spanned by the lowest line of order Cn and the first line on the meridian."""
+        turns = -symmetry.cn * wrap(symmetry.twist_deg, 360 / symmetry.cn) / 360
+        return Lattice(np.array([symmetry.cn, 0]), np.array([turns, 1]) / symmetry.rise_angstrom)
+
+    @property
+    def subunits_per_angstrom(self) -> float:
+        """Cn / rise. It is also the area that each line has to itself, in orders times 1/Å."""
+        return float(abs(self.orders[0] * self.heights[1] - self.orders[1] * self.heights[0]))
+
+    @property
+    def is_searchable(self) -> bool:
+        """With fewer subunits, the lines crowd so that the lattice would fit anything."""
+        return self.subunits_per_angstrom * LARGEST_RISE_ANGSTROM > 1
+
+    @property
+    def symmetry(self) -> Symmetry:
+        """The twist is the smallest of its equivalent forms."""
+        first, second = (int(order) for order in self.orders)
+        cn = math.gcd(first, second)
+        rise = cn / self.subunits_per_angstrom
+        # The line of order Cn, by Bézout's identity.
+        h = pow(first // cn, -1, abs(second) // cn) if second else first // cn
+        k = (cn - h * first) // second if second else 0
+        height = h * self.heights[0] + k * self.heights[1]
+        return Symmetry(rise, float(wrap(-360 * height * rise / cn, 360 / cn)), cn)
+
+    @property
+    def to_phases(self) -> np.ndarray:
+        """(2, 2) takes an azimuth in radians and a height in Å to the phases of the basic lines."""
+        return np.column_stack([self.orders, 2 * np.pi * self.heights])
+
+    def mirrored(self) -> Lattice:
+        """The other hand."""
+        return Lattice(-self.orders, self.heights)
+
+    def rebased(self, rows: np.ndarray) -> Lattice:
+        """The lattice spanned by the two lines whose (h, k) are the rows. They may lie between ours."""
+        return Lattice(np.rint(rows @ self.orders).astype(int), rows @ self.heights)
+
+    def on_wall(self, radius_angstrom: float) -> np.ndarray:
+        """(2, 2) the basic lines as waves on a wall of this radius: their frequencies around and along."""
+        return np.column_stack([self.orders / (2 * np.pi * radius_angstrom), self.heights])
+
+    def coarsest(self, radius_angstrom: float) -> np.ndarray:
+        """(2, 2) the (h, k) of the two longest waves on the wall that span it, by Lagrange's reduction."""
+        rows, waves = np.eye(2, dtype=int), self.on_wall(radius_angstrom)
+        while True:
+            rows = rows[np.argsort(np.linalg.norm(rows @ waves, axis=1))]
+            short, long = rows @ waves
+            step = round(short @ long / (short @ short))
+            if step == 0:
+                return rows
+            rows[1] -= step * rows[0]
+
+    def reduced(self, radius_angstrom: float) -> Lattice:
+        """The same lattice, with its `coarsest` lines as the basic ones."""
+        return self.rebased(self.coarsest(radius_angstrom))
+
+    def lines(self, radius_angstrom: float, resolution_angstrom: float) -> np.ndarray:
+        """(l, 2) the (h, k) of the lines that reach this resolution, coarsest first, without the equator.
+
+        Of two opposite lines, that with Z > 0 is listed, or on the equator that with n > 0.
+        """
+        rows = self.coarsest(radius_angstrom)
+        waves = rows @ self.on_wall(radius_angstrom)
+        reach = np.ceil(np.linalg.norm(np.linalg.inv(waves), axis=0) / resolution_angstrom).astype(int)
+        steps = np.mgrid[-reach[0] : reach[0] + 1, -reach[1] : reach[1] + 1].reshape(2, -1).T
+        around, along = (steps @ waves).T
+        frequency = np.hypot(around, along)
+        kept = np.flatnonzero((frequency * resolution_angstrom < 1) & (along + 1e-9 * around > 0))
+        return steps[kept[np.argsort(frequency[kept], kind="stable")]] @ rows
+
+    def reindexings(self, reach: int = 2) -> list[Lattice]:
+        """The lattices whose basic lines have these heights, and orders that differ by little or in sign."""
+        steps = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1).T
+        choices = np.unique(np.r_[self.orders + steps, [self.orders * (1, -1)]], axis=0)
+        lattices = (Lattice(orders, self.heights) for orders in choices if (orders != self.orders).any())
+        return [lattice for lattice in lattices if lattice.is_searchable]
+
+    def indices_of(self, other: Lattice) -> np.ndarray:
+        """(2, 2) the (h, k), whole or not, at which the other's basic lines lie in this lattice."""
+        return np.linalg.solve(
+            np.array([self.orders, self.heights]), np.array([other.orders, other.heights])
+        ).T
+
+    def holds(self, other: Lattice, tolerance: float, either_hand: bool = True) -> bool:
+        """Whether the other's basic lines are ours too, to `tolerance` in height."""
+        for one in (other, other.mirrored())[: 1 + either_hand]:
+            nearest = self.rebased(np.rint(self.indices_of(one)))
+            if (
+                np.array_equal(nearest.orders, one.orders)
+                and max(abs(nearest.heights - one.heights)) < tolerance
+            ):
+                return True
+        return False
+
+    def matches(self, other: Lattice, tolerance: float, either_hand: bool = True) -> bool:
+        """Whether the two are one lattice."""
+        return self.holds(other, tolerance, either_hand) and other.holds(self, tolerance, either_hand)
+
+    def errors(self, covariance: np.ndarray) -> tuple[float, float]:
+        """The standard errors of rise (Å) and twist (°), from the (2, 2) covariance of the basic heights."""
+        # By the selection rule, a change of the heights moves (twist / 360, rise) as follows.
+        response = self.symmetry.rise_angstrom * np.linalg.inv(np.column_stack([self.orders, self.heights]))
+        turns, rise = np.sqrt(np.diag(response @ covariance @ response.T))
+        return float(rise), float(360 * turns)
+
+
+def sublattices(factors: Sequence[int] = (2, 3, 5)) -> list[np.ndarray]:
+    """(2, 2) bases of the lattices that keep one line in any of these prime numbers: more subunits."""
+    return [
+        np.array(rows) for p in factors for rows in [[[p, 0], [0, 1]], *([[1, j], [0, p]] for j in range(p))]
+    ]
+
+
+def superlattices(lattice: Lattice, factors: Sequence[int] = (2, 3)) -> list[np.ndarray]:
+    """(2, 2) bases of the lattices that hold this one and have so many times the lines: fewer subunits."""
+    bases = [np.linalg.inv(rows).T for rows in sublattices(factors)]
+    return [rows for rows in bases if np.allclose(rows @ lattice.orders, lattice.rebased(rows).orders)]
+
+
+def registers(whole: Lattice, part: Lattice) -> np.ndarray:
+    """(k, 2) the moves in azimuth and height that keep the phases of a part's lines, but not all others'."""
+    rows = np.rint(whole.indices_of(part))
+    count = round(abs(np.linalg.det(rows)))
+    turns = np.mgrid[:count, :count].reshape(2, -1).T @ np.linalg.inv(rows).T
+    turns = np.unique(np.rint(turns * count).astype(int) % count, axis=0) / count
+    return np.linalg.solve(whole.to_phases, 2 * np.pi * turns.T).T
+
+
+def on_lattice(indices: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(l,) whether each of the (l, 2) lines belongs to the lattice that the (2, 2) rows span."""
+    place = indices @ np.linalg.inv(rows)
+    return np.abs(place - np.rint(place)).max(axis=1) < 1e-6

@@ -1,0 +1,110 @@
+"""From picked points to the axes of filaments, and from an axis to the centres of its segments.
+
+Points are (n, 2) x and y in Å. A line is two or more of them, in order along one filament.
+"""
+
+from __future__ import annotations
+
+from typing import Sequence
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from shrec_scipion.core.geometry import psi_of_direction
+from shrec_scipion.core.picks import trace
+from shrec_scipion.core.picks.chains import Chains
+
+# The ends of three filaments are seldom this close together; picks along one filament nearly always are.
+CROWDED_ANGSTROM = 100.0
+# Picks are averaged over this length. It moves the axis of a bend of radius 2000 Å by less than 1 Å.
+SMOOTHING_ANGSTROM = 200.0
+AXIS_STEP_ANGSTROM = 4.0
+# Stands for the box where the tracer asks for one: it bridges gaps of twice this.
+TRACING_ANGSTROM = 200.0
+# Loose points are listed filament by filament if few of them jump by several steps from the one before.
+JUMP_STEPS, MOST_JUMPS = 3.5, 0.15
+# Points under one ID whose path is this much longer than its span are on several filaments.
+ZIGZAG = 2.0
+
+
+def follow_filaments(point_sets: Sequence[np.ndarray]) -> bool:
+    """Whether the points of some micrographs lie along filaments, and are not their starts and ends."""
+    is_crowded, goes_on = [], []
+    for points in point_sets:
+        if len(points) > 2:
+            is_crowded += list(KDTree(points).query(points, 3)[0][:, 2] < CROWDED_ANGSTROM)
+            moves = np.diff(points, axis=0) @ [1, 1j]
+            turns = moves[1:] * moves[:-1].conj()
+            goes_on += list(turns.real > np.abs(turns) * np.cos(np.radians(2 * trace.BEND_DEG)))
+    return bool(goes_on and max(np.mean(is_crowded), np.mean(goes_on)) > 2 / 3)
+
+
+def lines_of_tubes(points: np.ndarray, tube: np.ndarray) -> list[np.ndarray] | None:
+    """A line for each of the (n,) IDs that has two points or more; None if the IDs are not of filaments."""
+    lines = [_in_order(points[tube == one]) for one in np.unique(tube)]
+    lines = [line for line in lines if length_angstrom(line) > 0]
+    # Dense picks stray by as much as they advance, so the path is measured once it is smooth.
+    zigzags = [
+        length_angstrom(axis_of(line)) > ZIGZAG * np.linalg.norm(np.ptp(line, axis=0)) for line in lines
+    ]
+    return lines if lines and np.mean(zigzags) <= 0.5 else None
+
+
+def traced_lines(points: np.ndarray) -> list[np.ndarray]:
+    """The lines that loose points form. Points on none are left out."""
+    if len(points) < 2:
+        return []
+    usual_step = np.median(KDTree(points).query(points, 2)[0][:, 1])
+    is_jump = np.linalg.norm(np.diff(points, axis=0), axis=1) > JUMP_STEPS * usual_step
+    if is_jump.mean() > MOST_JUMPS or usual_step > TRACING_ANGSTROM:
+        group, links = np.zeros(len(points), int), np.zeros((0, 2), np.intp)
+        directions = trace.find_directions(
+            points, group, np.full(len(points), np.nan), links, TRACING_ANGSTROM
+        )
+        chains = Chains.from_links(
+            points, trace.link_by_geometry(points, group, directions, links, TRACING_ANGSTROM)
+        )
+        points, is_jump = points[chains.order()], np.diff(chains.filament[chains.order()]) > 0
+    return [
+        line
+        for line in np.split(points, np.flatnonzero(is_jump) + 1)
+        if len(line) > 2 and np.ptp(line, axis=0).any()
+    ]
+
+
+def length_angstrom(line: np.ndarray) -> float:
+    """That of the path through its points."""
+    return float(_track(line)[-1])
+
+
+def axis_of(line: np.ndarray) -> np.ndarray:
+    """A smooth line with the same ends, and a point every few Å."""
+    track = _track(line)
+    axis = _at(np.linspace(0, track[-1], 2 + int(track[-1] / AXIS_STEP_ANGSTROM)), track, line)
+    reach = min(int(SMOOTHING_ANGSTROM / AXIS_STEP_ANGSTROM / 2), len(axis) - 1)
+    padded = np.pad(axis, ((reach, reach), (0, 0)), "reflect", reflect_type="odd")
+    return ndimage.uniform_filter1d(padded, 2 * reach + 1, axis=0)[reach:-reach]
+
+
+def segments_along(line: np.ndarray, spacing_angstrom: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(k, 2) centres from the line's start, and their (k,) psi in degrees and track length."""
+    axis = axis_of(line)
+    track = _track(axis)
+    along = spacing_angstrom * np.arange(1 + int(track[-1] / spacing_angstrom))
+    return _at(along, track, axis), psi_of_direction(_at(along, track, np.gradient(axis, axis=0))), along
+
+
+def _track(line: np.ndarray) -> np.ndarray:
+    return np.r_[0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1))]
+
+
+def _at(along: np.ndarray, track: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.interp(along, track, column) for column in values.T])
+
+
+def _in_order(points: np.ndarray) -> np.ndarray:
+    """As given, which follows any bend, unless the order along their longest extent is a shorter path."""
+    centred = points - points.mean(axis=0)
+    along = points[np.argsort(centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1], kind="stable")]
+    return along if length_angstrom(along) < 0.99 * length_angstrom(points) else points

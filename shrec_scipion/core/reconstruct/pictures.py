@@ -1,0 +1,151 @@
+"""The arrays behind the figures that set the images beside a model. `docs/files.md` describes each."""
+
+from __future__ import annotations
+
+from typing import Sequence
+
+import numpy as np
+from scipy import fft, ndimage
+
+from shrec_scipion.core.geometry import unit_phasors, wrap
+from shrec_scipion.core.helix.bessel import Slices
+from shrec_scipion.core.measurements import Plots
+from shrec_scipion.core.reconstruct.density import Density
+from shrec_scipion.core.reconstruct.model import HelixModel
+from shrec_scipion.core.reconstruct.projection import Projection
+from shrec_scipion.core.reconstruct.spectrum import PIECE_ANGSTROM
+from shrec_scipion.core.reconstruct.track import Track
+from shrec_scipion.core.reconstruct.view import View
+
+# A cross-section is the mean of a slab this thick: two of an amyloid's rungs.
+SLAB_ANGSTROM = 9.5
+SECTION_PX, WALL_PX = 112, (128, 256)
+# So many averages are made, each of views within this turn of the wall.
+AVERAGES, AVERAGE_REACH_ANGSTROM = 3, 3.0
+# The standard deviation of the stretch of filament that makes one point of the circle.
+CIRCLE_WINDOW_ANGSTROM = 60.0
+
+
+def of_candidates(models: Sequence[HelixModel]) -> Plots:
+    """Each model's cross-section and unrolled wall, all on the first one's scale."""
+    densities, support = [Density(model) for model in models], models[0].basis.density.support_angstrom
+    radius, pixel = densities[0].wall_radius_angstrom, 2 * support / SECTION_PX
+    step = max(2 * np.pi * radius / WALL_PX[1], 3 * models[0].symmetry.rise_angstrom / WALL_PX[0])
+    heights = (np.arange(WALL_PX[0]) - WALL_PX[0] // 2) * step
+    return Plots(
+        candidate_sections=np.array(
+            [each.volume(1, SECTION_PX, pixel, SLAB_ANGSTROM)[0] for each in densities]
+        ),
+        candidate_section_pixel_angstrom=pixel,
+        candidate_walls=np.array([each.wall(radius, heights, WALL_PX[1]) for each in densities]),
+        candidate_wall_radius_angstrom=radius,
+        candidate_wall_step_angstrom=step,
+    )
+
+
+def model_power(
+    models: Sequence[HelixModel],
+    views: Sequence[View],
+    tracks: Sequence[Track],
+    heights: np.ndarray,
+    across: np.ndarray,
+) -> np.ndarray:
+    """(models, z, v) the whitened power that each would give in pieces of these strips, up to one factor."""
+    tilts = np.quantile(np.abs(np.concatenate([track.tilt_rad for track in tracks])), (0.17, 0.5, 0.83))
+    transfer = np.mean([view.strip.ctf.evaluate(-heights[:, None], across) ** 2 for view in views], axis=0)
+    transfer = transfer / views[0].noise.at(np.hypot(heights[:, None], across))
+    powers = []
+    for model in models:
+        cut = Slices.at_tilts(model.basis, model.orders, model.heights, tilts, across)
+        lines = (
+            np.abs(cut.sample(model.transforms(model.basis.step_of(model.flexibility.flattening_angstrom))))
+            ** 2
+        )
+        # A piece's weights are a squared cosine, which gives a line about this width.
+        shapes = sum(
+            np.exp(-((1.8 * PIECE_ANGSTROM * (heights[:, None] - side * model.heights[1:])) ** 2))
+            for side in (1, -1)
+        )
+        inside = np.hypot(heights[:, None], across) * model.basis.resolution_angstrom < 1
+        powers.append(shapes @ lines.mean(axis=0)[1:] * transfer * inside)
+    return np.array(powers, np.float32)
+
+
+def averages(model: HelixModel, views: Sequence[View], tracks: Sequence[Track]) -> Plots:
+    """Stretches of filament that the poses say look alike, averaged, and the model's images averaged the same way."""
+    symmetry, step, support = model.symmetry, views[0].step_angstrom, model.basis.density.support_angstrom
+    reach = int(max(1.3 * support, symmetry.rise_angstrom) / step)
+    sector = 2 * np.pi / symmetry.cn
+    wanted = (np.arange(AVERAGES) + 0.5) * min(sector, np.pi) / AVERAGES
+    tolerance = max(AVERAGE_REACH_ANGSTROM / model.basis.radius_angstrom, sector / 60)
+    sums = np.zeros((AVERAGES, 2, 2 * reach + 1, views[0].frequency_count), complex)
+    counts = np.zeros(AVERAGES, int)
+    for view, track in zip(views, tracks):
+        projection = Projection(view, model, track)
+        image = projection.model_image()
+        both = np.array([projection.centred(view.whitened()), view.whitened() - view.whitened(image)])
+        # Turned over, a strip runs the other way and its rows do too.
+        both = both if track.sense > 0 else both[:, ::-1].conj()
+        height, rot = (
+            track.at(each, view.along_angstrom)[:: track.sense]
+            for each in (track.height_angstrom, track.rot_rad)
+        )
+        subunits = np.arange(
+            np.ceil(height.min() / symmetry.rise_angstrom), height.max() / symmetry.rise_angstrom
+        )
+        columns = np.interp(-subunits * symmetry.rise_angstrom, -height, np.arange(len(height)))
+        azimuths = np.interp(columns, np.arange(len(rot)), rot) - subunits * np.radians(symmetry.twist_deg)
+        is_whole = (
+            ndimage.minimum_filter1d(projection.used[:: track.sense], 2 * reach + 3, mode="constant") > 0
+        )
+        is_near = np.abs(wrap(azimuths - wanted[:, None], sector)) < tolerance
+        for which, index in zip(*np.nonzero(is_near & is_whole[columns.astype(int)])):
+            start, share = int(columns[index]) - reach, columns[index] % 1
+            sums[which] += (
+                both[:, start : start + 2 * reach + 1] * (1 - share)
+                + both[:, start + 1 : start + 2 * reach + 2] * share
+            )
+            counts[which] += 1
+    # The whitening is undone, so that the pictures look like class averages.
+    means = _in_rows(sums / np.maximum(counts, 1)[:, None, None, None], views[0], 1.15 * support)[counts > 0]
+    return Plots(
+        posed_averages=means[:, 0],
+        model_averages=means[:, 1],
+        posed_average_counts=counts[counts > 0],
+        posed_average_pixel_angstrom=step,
+    )
+
+
+def circle(
+    model: HelixModel, views: Sequence[View], tracks: Sequence[Track]
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each segment in turn: the complex value of the strongest layer line, and its phase in degrees.
+
+    The values are measured in the images and the phases come from the tracks. Good poses give a ring whose
+    colours, the phases, go once round.
+    """
+    line = 1 + int(np.argmax((np.abs(model.transforms()[1:]) ** 2).sum(axis=1)))
+    alone, values, phases = model.only(np.arange(len(model.indices)) == line), [], []
+    for view, track in zip(views, tracks):
+        projection, along = Projection(view, alone, track), view.strip.along_angstrom
+        data = projection.matched - view.covered @ projection.matched / view.covered.sum()
+        products = projection.products(projection.slices(alone.transforms(projection.step)), data)
+        local = (products[:, 1] + 1j * products[:, 3]) * (
+            projection.waves[:, 1] - 1j * projection.waves[:, 3]
+        )
+        local = ndimage.gaussian_filter1d(local, CIRCLE_WINDOW_ANGSTROM / view.step_angstrom)
+        phase = alone.orders[1] * track.rot_rad + 2 * np.pi * alone.heights[1] * track.height_angstrom
+        phases.append(track.at(phase, along) % (2 * np.pi))
+        values.append(np.interp(along, view.along_angstrom, local) * unit_phasors(phases[-1]))
+    points = np.concatenate(values)
+    return points / (np.median(np.abs(points)) + 1e-30), np.degrees(np.concatenate(phases))
+
+
+def _in_rows(images: np.ndarray, view: View, half_width_angstrom: float) -> np.ndarray:
+    """(..., u, rows) from whitened (..., u, v) images, on square pixels."""
+    across = view.across[: view.frequency_count]
+    reach = int(min(half_width_angstrom, 0.5 / across[1]) / view.step_angstrom)
+    rows = np.arange(-reach, reach + 1) * view.step_angstrom
+    along = fft.fftfreq(images.shape[-2], view.step_angstrom)[:, None]
+    images = fft.ifft(fft.fft(images, axis=-2) * np.sqrt(view.noise.at(np.hypot(along, across))), axis=-2)
+    return (images @ np.exp(2j * np.pi * np.outer(across, rows))).real.astype(np.float32)

@@ -1,0 +1,145 @@
+"""How one filament lies in the ice, and the poses of its segments that follow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Sequence
+
+import numpy as np
+
+from shrec_scipion.core.geometry import origin_from_offsets, wrap
+from shrec_scipion.core.helix.lattice import Lattice
+from shrec_scipion.core.types import Poses, Strip, Symmetry
+
+KNOT_ANGSTROM = 60.0
+# The work on a track grows with the cube of its knots, so longer strips are cut.
+LONGEST_STRIP_ANGSTROM = 3600.0
+
+
+@dataclass(frozen=True)
+class Track:
+    """How a strip views the helix, at k evenly spaced knots.
+
+    Attributes:
+        sense: 1 if z falls along the strip, as at psi 0, and -1 if the filament points the other way.
+        along_angstrom: (k,) the knots' distances from the strip's column 0.
+        rot_rad, height_angstrom: (k,) the strip shows the map at this rot, where its axis has this z. Neither
+            is wrapped. On an ideal helix rot is constant.
+        tilt_rad: (k,) out of the image plane: RELION's tilt less a quarter turn.
+        across_angstrom: (k,) how far the axis lies from the strip's middle row, towards higher rows.
+        fits: (k,) False at a crossing, an end or a break.
+        flattening_angstrom: how much further out the walls lie than those of a round tube.
+        contrast: the filament's scale; 1 is usual.
+        polarity_lead: the log likelihood of this sense over that of the other.
+        defocus_angstrom: (k,) of the axis, less the strip's. None until it is refined.
+    """
+
+    sense: int
+    along_angstrom: np.ndarray
+    rot_rad: np.ndarray
+    height_angstrom: np.ndarray
+    tilt_rad: np.ndarray
+    across_angstrom: np.ndarray
+    fits: np.ndarray
+    flattening_angstrom: float = 0.0
+    contrast: float = 1.0
+    polarity_lead: float = 0.0
+    defocus_angstrom: np.ndarray | None = None
+
+    @staticmethod
+    def steady(strip: Strip, sense: int = 1) -> Track:
+        """That of a level, ideal helix on the strip's middle row."""
+        length = len(strip.covered) * strip.pixel_angstrom
+        count = max(3, round(length / KNOT_ANGSTROM))
+        along, zeros = (np.arange(count) + 0.5) * length / count, np.zeros(count)
+        return Track(sense, along, zeros, -sense * (along - length / 2), zeros, zeros, np.ones(count, bool))
+
+    @property
+    def spacing_angstrom(self) -> float:
+        return float(self.along_angstrom[1] - self.along_angstrom[0])
+
+    def at(self, values: np.ndarray, along_angstrom: np.ndarray) -> np.ndarray:
+        """(k,) values at the knots, interpolated to these places and carried straight on past the ends."""
+        place = (along_angstrom - self.along_angstrom[0]) / self.spacing_angstrom
+        below = np.clip(place.astype(int), 0, len(values) - 2)
+        return values[below] + (place - below) * (values[below + 1] - values[below])
+
+    def knots_of(self, along_angstrom: np.ndarray) -> np.ndarray:
+        """The knot that is nearest to each place."""
+        return np.clip((along_angstrom / self.spacing_angstrom).astype(int), 0, len(self.fits) - 1)
+
+    def moved(self, rot_rad: np.ndarray | float, height_angstrom: np.ndarray | float) -> Track:
+        return replace(
+            self, rot_rad=self.rot_rad + rot_rad, height_angstrom=self.height_angstrom + height_angstrom
+        )
+
+    def reindexed(self, old: Lattice, new: Lattice) -> Track:
+        """The track that gives the new lattice's basic lines the phases that the old one's had."""
+        rot, height = np.linalg.solve(new.to_phases, old.to_phases @ [self.rot_rad, self.height_angstrom])
+        return replace(self, rot_rad=rot, height_angstrom=height)
+
+    def mirrored(self) -> Track:
+        """The track under which the other hand of the helix gives the same projection."""
+        return replace(self, rot_rad=-self.rot_rad, tilt_rad=-self.tilt_rad)
+
+
+def split_strips(strips: Sequence[Strip]) -> list[Strip]:
+    """The strips, with each that is too long for one track cut into equal parts."""
+    parts = []
+    for strip in strips:
+        count = int(np.ceil(len(strip.covered) * strip.pixel_angstrom / LONGEST_STRIP_ANGSTROM))
+        edges = np.linspace(0, len(strip.covered), count + 1).astype(int)
+        part = np.searchsorted(edges[1:-1] * strip.pixel_angstrom, strip.along_angstrom)
+        for number, (start, stop) in enumerate(zip(edges, edges[1:])):
+            own = part == number
+            if own.any() and strip.covered[start:stop].any():
+                by_column = {
+                    name: getattr(strip, name)[..., start:stop]
+                    for name in ("image", "covered", "sideways_angstrom")
+                }
+                by_segment = {
+                    name: getattr(strip, name)[own]
+                    for name in ("segments", "across_angstrom", "psi_deg", "defocus_angstrom")
+                }
+                by_column["path_angstrom"] = strip.path_angstrom[start:stop]
+                along = strip.along_angstrom[own] - start * strip.pixel_angstrom
+                parts.append(replace(strip, along_angstrom=along, **by_column, **by_segment))
+    return parts
+
+
+def poses_of_track(strip: Strip, track: Track, symmetry: Symmetry, confidence: np.ndarray) -> Poses:
+    """The poses of the strip's segments that fit, each centred on its nearest subunit.
+
+    `confidence` is (k,). A segment is left out if its own knot or a neighbouring one does not fit.
+    """
+
+    def at_segments(values: np.ndarray) -> np.ndarray:
+        return track.at(values, strip.along_angstrom)
+
+    height, tilt = at_segments(track.height_angstrom), at_segments(track.tilt_rad)
+    subunit = np.rint(height / symmetry.rise_angstrom)
+    rot = np.degrees(at_segments(track.rot_rad)) - subunit * symmetry.twist_deg
+    along = -(height - subunit * symmetry.rise_angstrom) * np.cos(tilt)
+    across = strip.across_angstrom - at_segments(track.across_angstrom)
+    slope = at_segments(np.gradient(track.across_angstrom, track.spacing_angstrom))
+    psi = wrap(strip.psi_deg - np.degrees(slope) + 90 * (1 - track.sense))
+    origin = origin_from_offsets(psi, along, track.sense * across)
+    reach = np.array([[-0.5], [0.5]]) * KNOT_ANGSTROM
+    kept = track.fits[track.knots_of(strip.along_angstrom + reach)].all(axis=0)
+    sure = np.clip(at_segments(confidence), 0, 1)
+    refocus = (
+        0 * sure
+        if track.defocus_angstrom is None
+        else at_segments(track.defocus_angstrom) - strip.defocus_angstrom
+    )
+    return Poses(
+        *(
+            each[kept]
+            for each in (strip.segments, wrap(rot), 90 + np.degrees(tilt), psi, origin, sure, refocus)
+        )
+    )
+
+
+def join_poses(parts: Sequence[Poses]) -> Poses:
+    """One set of poses from at least one."""
+    return Poses(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Poses)))

@@ -1,0 +1,1 @@
+"""How sure an answer is. `cause` names the reasons; their sentences are in `report/reasons.py`."""

@@ -1,0 +1,107 @@
+"""Why a result has the verdict that it has. `report/reasons.py` has the sentence and the advice for each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+
+CONFIDENT, AMBIGUOUS, NONE = "confident", "ambiguous", "none"
+
+
+class Cause(Enum):
+    """Each value is the name that `result.json` records, and the verdict that follows."""
+
+    CONFIRMED = "confirmed", CONFIDENT
+    CLOSE_RIVAL = "close rival", AMBIGUOUS
+    INSEPARABLE_RIVAL = "inseparable rival", AMBIGUOUS
+    UNEXPLAINED_LINES = "unexplained lines", AMBIGUOUS
+    FEW_LINES = "few lines", AMBIGUOUS
+    FEW_FILAMENTS = "few filaments", AMBIGUOUS
+    ALIKE_SUBUNITS = "alike subunits", AMBIGUOUS
+    SHORT_FILAMENTS = "short filaments", AMBIGUOUS
+    MIXED = "mixed", AMBIGUOUS
+    LIMITS_CONTRADICTED = "limits contradicted", AMBIGUOUS
+    LIMITS_IN_DOUBT = "limits in doubt", AMBIGUOUS
+    COARSE_PIXEL = "coarse pixel", AMBIGUOUS
+    NO_CROSS_BETA = "no cross-beta line", AMBIGUOUS
+    WEAK_CROSS_BETA = "weak cross-beta line", AMBIGUOUS
+    GIVEN_UNTESTED = "given and untested", AMBIGUOUS
+    EARLIER_CONFIDENT = "confident in an earlier version", CONFIDENT
+    EARLIER_AMBIGUOUS = "ambiguous in an earlier version", AMBIGUOUS
+    NO_LINES = "no lines", NONE
+    NO_LATTICE = "no lattice", NONE
+    NO_TWIST = "no twist", NONE
+    NO_AMYLOID = "no amyloid", NONE
+    NOT_POSED = "not posed", NONE
+
+    CIRCLE = "circle", CONFIDENT
+    CIRCLE_ORDER = "circle of another order", AMBIGUOUS
+    CIRCLE_BROKEN = "broken circle", AMBIGUOUS
+    CIRCLE_POLARITY = "unsettled polarity", AMBIGUOUS
+    CIRCLE_NOISY = "noisy circle", AMBIGUOUS
+    NO_CIRCLE = "no circle", NONE
+
+    MAP_CONFIRMED = "map confirmed", CONFIDENT
+    MAP_UNEXPLAINED = "map unexplained", AMBIGUOUS
+    MAP_FEW_LINES = "map with few lines", AMBIGUOUS
+    MAP_CLOSE_RIVAL = "map with a close rival", AMBIGUOUS
+    MAP_ALIKE_SUBUNITS = "map with alike subunits", AMBIGUOUS
+    MAP_PLAIN_REPEAT = "map with a plain repeat", AMBIGUOUS
+    MAP_SEAM = "map with a seam", AMBIGUOUS
+    MAP_ONE_FAMILY = "map with one family", AMBIGUOUS
+    MAP_TWISTED_RIBBON = "map of a twisted ribbon", AMBIGUOUS
+    MAP_STRAIGHT_ROWS = "map with straight rows", AMBIGUOUS
+    MAP_OTHER_CN = "map of another Cn", AMBIGUOUS
+    MAP_NO_HELIX = "map with no helix", NONE
+
+    AVERAGES = "averages", AMBIGUOUS
+    AVERAGES_FIBRIL = "averages of a fibril", AMBIGUOUS
+    AVERAGES_NO_LATTICE = "averages with no lattice", AMBIGUOUS
+    NO_FILAMENT = "no filament", NONE
+
+    @property
+    def label(self) -> str:
+        return self.value[0]
+
+    @property
+    def verdict(self) -> str:
+        return self.value[1]
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """A cause, and the figures that its sentence quotes. Those that it does not quote stay as they are here.
+
+    Attributes:
+        sigma: a lead, in standard errors.
+        share: from 0 to 1.
+        count: of filaments, layer lines or starts.
+        length_angstrom: a crossover, a pitch or a pixel.
+        spacings_angstrom: of layer lines.
+        rivals: candidates' numbers, from 1.
+    """
+
+    cause: Cause
+    sigma: float = 0.0
+    share: float = 0.0
+    count: int = 0
+    length_angstrom: float = 0.0
+    spacings_angstrom: tuple[float, ...] = ()
+    rivals: tuple[int, ...] = ()
+
+    @property
+    def verdict(self) -> str:
+        return self.cause.verdict
+
+    @property
+    def may_pass_with_more(self) -> bool:
+        """Whether a search of more filaments could end otherwise."""
+        settled = (
+            Cause.INSEPARABLE_RIVAL,
+            Cause.COARSE_PIXEL,
+            Cause.ALIKE_SUBUNITS,
+            Cause.LIMITS_CONTRADICTED,
+            Cause.NO_AMYLOID,
+            Cause.GIVEN_UNTESTED,
+        )
+        return self.verdict != CONFIDENT and self.cause not in settled

@@ -1,0 +1,95 @@
+"""The verdict on ranked fits. It is the same for every engine that fits a model."""
+
+from __future__ import annotations
+
+import logging
+from typing import Sequence
+
+import numpy as np
+
+from shrec_scipion.core.helix.forms import slowest_family
+from shrec_scipion.core.reconstruct.model import HelixModel
+from shrec_scipion.core.reconstruct.refine import Fit
+from shrec_scipion.core.reconstruct.spectrum import LOWEST_HEIGHT
+from shrec_scipion.core.reconstruct.track import Track
+from shrec_scipion.core.verdict.cause import Cause, Judgement
+from shrec_scipion.core.verdict.compare import extra_share, is_within, lead_over
+from shrec_scipion.core.verdict.residual import Residual
+from shrec_scipion.core.verdict.settings import VERDICT
+
+log = logging.getLogger(__name__)
+
+
+def second_family_gain(fit: Fit) -> float:
+    """What the lines gain that lie off the best single row through the origin.
+
+    One row alone is a family of smooth helices: it fixes a pitch, and no rise.
+    """
+    gain, indices = fit.gain[1:].clip(0), fit.model.indices[1:]
+    in_row = np.outer(indices[:, 0], indices[:, 1]) == np.outer(indices[:, 1], indices[:, 0])
+    return float(gain.sum() - (in_row @ gain).max(initial=0))
+
+
+def symmetry_errors(
+    model: HelixModel, drift_covariance: np.ndarray, tracks: Sequence[Track]
+) -> tuple[float, float]:
+    """The standard errors of rise (Å) and twist (°), from the scatter between filaments."""
+    symmetry, (turn, stretch) = model.symmetry, np.sqrt(np.diag(drift_covariance))
+    # Tilt stretches every line alike, so an error in it moves the rise alone.
+    tilts = np.concatenate([track.tilt_rad for track in tracks])
+    stretch = np.hypot(stretch, VERDICT.prior_error * np.mean(1 / np.cos(tilts) - 1))
+    return float(stretch * symmetry.rise_angstrom), float(np.degrees(turn) * symmetry.rise_angstrom)
+
+
+def errors_of(fit: Fit) -> tuple[float, float]:
+    return symmetry_errors(
+        fit.model, fit.drift_covariance, [each.track for each in fit.followed if each.shows_helix]
+    )
+
+
+def judge(fits: Sequence[Fit], residual: Residual) -> Judgement:
+    """The verdict on the first fit. The absolute tests come first, since a lead means little if all are wrong."""
+    best, count = fits[0], int(fits[0].members.sum())
+    if residual.share < VERDICT.explained_share:
+        spacings = tuple(1 / line.height for line in residual.missed[:3])
+        return Judgement(Cause.UNEXPLAINED_LINES, share=residual.share, spacings_angstrom=spacings)
+    if count < VERDICT.fewest_filaments:
+        return Judgement(Cause.FEW_FILAMENTS, count=count)
+    if min(np.sort(best.gain[1:].clip(0))[:-2].sum(), second_family_gain(best)) < VERDICT.confirming_evidence:
+        return Judgement(Cause.FEW_LINES)
+    leads = {}
+    for number, rival in enumerate(fits[1:], 2):
+        whole, part = (best, rival) if is_within(rival, best) else (rival, best)
+        share = extra_share(whole, part.model.lattice) if is_within(part, whole) else np.inf
+        if VERDICT.alike_share < share < VERDICT.unlike_share:
+            return Judgement(Cause.ALIKE_SUBUNITS, share=share, rivals=(number,))
+        if share > VERDICT.alike_share:
+            leads[number] = lead_over(best, rival)
+    log.info("Leads, by candidate: %s", leads)
+    sigma = min((lead.sigma for lead in leads.values()), default=0.0)
+    close = {number: lead for number, lead in leads.items() if lead.sigma < VERDICT.lead_sigma}
+    if sigma < VERDICT.lead_sigma:
+        is_final = any(lead.bias > 2 * lead.noise for lead in close.values())
+        return Judgement(
+            Cause.INSEPARABLE_RIVAL if is_final else Cause.CLOSE_RIVAL, sigma, rivals=tuple(close)
+        )
+    return _slow_doubt(best) or Judgement(Cause.CONFIRMED, sigma, float(np.nan_to_num(residual.share)), count)
+
+
+def _slow_doubt(fit: Fit) -> Judgement | None:
+    """A slow twist is a small difference from a straight stack, so it needs long filaments that agree."""
+    model = fit.model
+    fold, rate_deg = slowest_family(model.lattice, model.basis.radius_angstrom)
+    if fold * abs(rate_deg) / 360 > LOWEST_HEIGHT:
+        return None
+    slow_deg, error_deg = abs(rate_deg) * model.symmetry.rise_angstrom, errors_of(fit)[1]
+    if error_deg > max(VERDICT.twist_error * slow_deg, VERDICT.straight_twist_deg):
+        return Judgement(
+            Cause.SHORT_FILAMENTS,
+            share=error_deg / max(slow_deg, 1e-9),
+            length_angstrom=360 / fold / max(abs(rate_deg), 1e-6),
+        )
+    spread = np.degrees(model.flexibility.twist_spread) / max(abs(rate_deg), 1e-9)
+    if spread > VERDICT.twist_spread and error_deg > VERDICT.straight_twist_deg:
+        return Judgement(Cause.MIXED, share=spread)
+    return None

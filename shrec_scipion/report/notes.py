@@ -1,0 +1,76 @@
+"""The sentences that a run adds to its result's notes."""
+
+from __future__ import annotations
+
+from typing import Sequence
+
+from shrec_scipion.core.engines.registry import AUTO
+from shrec_scipion.core.measurements import Measurements
+from shrec_scipion.core.types import Symmetry
+
+CONTINUED = "This run continued from the search of one that was stopped."
+POLISHING_CONTINUED = "The polishing continued from that of a run that was stopped."
+CIRCLE_HAND = (
+    "The spectral method does not measure the hand. The angles make the helix that the circle follows "
+    "right-handed, which may mirror the map."
+)
+MIXTURE = "The sample holds"
+SUITS = {
+    "lattice": "The power spectrum shows layer lines that no amyloid has.",
+    "fibril": "The power spectrum shows no strong layer line that an amyloid would lack.",
+}
+
+
+def method_reason(asked: str, tried: Sequence[str]) -> str:
+    if asked != AUTO:
+        return "It was asked for."
+    if len(tried) > 1:
+        return f"The {' and '.join(tried[:-1])} method was tried first, and found nothing."
+    return SUITS.get(tried[0], "It suits the power spectrum best.")
+
+
+def given_symmetry(given: Symmetry, refined: Symmetry, index: int) -> str:
+    rank = (
+        f"It is candidate {index + 1}." if index else "No symmetry that the search found fits clearly better."
+    )
+    return f"You gave {given}, which was refined to a rise of {refined.rise_angstrom:.3f} Å and a twist of {abs(refined.twist_deg):.2f}° in size. {rank}"
+
+
+def mixture(count: int, number: int, has_all: bool) -> str:
+    others = "each other kind has a folder of its own" if has_all else "--kind all solves every kind"
+    return f"{MIXTURE} {count} kinds of filament. This result is for kind {number} alone; {others}."
+
+
+def repairs_off(names: Sequence[str]) -> str:
+    return f"These repairs to the paper's method were off: {', '.join(names)}."
+
+
+def hand_contradicted(measured: str) -> str:
+    return f"The images show the {measured}-handed form, and the other was asked for. Check whether your images are mirrored."
+
+
+def of_measurements(found: Measurements) -> list[str]:
+    """What a reader must know of these figures."""
+    notes = []
+    if found.get("halves_apart") == 0:
+        notes.append("There are too few filaments to pose the half-sets apart, so the FSC is optimistic.")
+    if "segments_in_map" in found and "resolution_angstrom" not in found:
+        notes.append(
+            "The half maps do not agree even on their strongest layer line, so the map has no resolution."
+        )
+    if "anisotropy_share" in found:
+        action = "The polishing allowed for it." if found.get("polished") else "Polishing allows for it."
+        notes.append(
+            f"The magnification differs by {found['anisotropy_share']:.1%} between directions, beyond what the optics table says. {action}"
+        )
+    if found.get("axis_centred") == 0:
+        notes.append(
+            f"The axis is {found['axis_tilt_deg']:.1f}° from z and passes {found['axis_offset_angstrom']:.1f} Å from the centre "
+            "of the box. RELION wants it along z, through the centre."
+        )
+    return notes
+
+
+def is_lasting(note: str) -> bool:
+    """Whether a note of the search still holds when other segments are posed against its models."""
+    return note.startswith(MIXTURE)

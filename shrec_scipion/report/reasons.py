@@ -1,0 +1,277 @@
+"""For each cause of a verdict: the sentence that gives it, and the one piece of advice that follows."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Sequence
+
+from shrec_scipion.core.helix.amyloid import COARSEST_PIXEL_ANGSTROM, CROSS_BETA_ANGSTROM
+from shrec_scipion.core.types import Result
+from shrec_scipion.core.verdict.cause import Cause, Judgement
+from shrec_scipion.core.verdict.settings import VERDICT
+
+# What the commands after the advice should do.
+REFINE, COMPARE, RUN_AGAIN = "refine", "compare", "run again"
+
+
+class Words(NamedTuple):
+    """The reason may name the fields of `_figures`."""
+
+    reason: str
+    advice: str
+    then: str = RUN_AGAIN
+
+
+_REFINE_BOTH = "Only the right one will show secondary structure."
+_MORE = "Run again with more and longer filaments."
+_ON_SEGMENTS = "Run `shrec run` on the segments, which say much more."
+_RIBBON = "The filaments have a cross-section that makes half a turn in {length:.0f} Å, and no subunits show."
+_SHARPER = "Try a sharper map, or run `shrec run` on its segments."
+
+WORDS = {
+    Cause.CONFIRMED: Words(
+        "This symmetry explains {share:.0%} of the layer lines' power in filaments that it was not fitted to, and "
+        "leads every rival by {sigma:.1f} standard errors or more.",
+        "Go on with this symmetry.",
+        REFINE,
+    ),
+    Cause.CLOSE_RIVAL: Words(
+        "The lead over {rivals} is only {sigma:.1f} standard errors, and {needed:g} are needed.",
+        "More filaments, finer pixels or a stage tilt of 10° would settle it. If you have none, make the rival's map too and refine both. "
+        + _REFINE_BOTH,
+        COMPARE,
+    ),
+    Cause.INSEPARABLE_RIVAL: Words(
+        "The images fit {rivals} almost as well, and a slight flattening could make up the difference. More "
+        "filaments like these would not settle it.",
+        "Images at a stage tilt of 10° would settle it. If you have none, make the rival's map too and refine both. "
+        + _REFINE_BOTH,
+        COMPARE,
+    ),
+    Cause.UNEXPLAINED_LINES: Words(
+        "The best symmetry explains only {share:.0%} of the layer lines' power{left}.",
+        "Do not rely on these candidates. The sample may be mixed, or the diameter wrong: check the profile, "
+        "and run again on one group of 2D classes or with --diameter.",
+    ),
+    Cause.FEW_LINES: Words(
+        "Any two layer lines fit some lattice, and too few others confirm this one.",
+        "Run again with more filaments or finer pixels, to bring out more layer lines.",
+    ),
+    Cause.FEW_FILAMENTS: Words(
+        "The helix shows in only {filaments}, which is too few to cross-check the symmetry.",
+        "Take the candidates as a shortlist, and run again with at least {fewest} filaments.",
+    ),
+    Cause.ALIKE_SUBUNITS: Words(
+        "The first and {rivals} differ only in faint layer lines, with {share:.0%} of the evidence. The subunits may "
+        "be alike but not equal.",
+        "Refine under the one with fewer subunits, which cannot do harm, and see whether its subunits differ.",
+        COMPARE,
+    ),
+    Cause.SHORT_FILAMENTS: Words(
+        "The filaments are too short to show so slow a twist: its pattern repeats only after about {length:.0f} Å, and "
+        "the twist's error is {share:.0%}.",
+        "Run again with longer picks, or more of them.",
+    ),
+    Cause.MIXED: Words(
+        "The filaments differ more than those of one kind should, and could not be sorted. The map may be a blend.",
+        "Run again on one group of 2D classes at a time.",
+    ),
+    Cause.LIMITS_CONTRADICTED: Words(
+        "The images contradict what you gave: the first candidate does not agree with it{lead}.",
+        "Check the pixel size and what you gave, and compare the two maps.",
+        COMPARE,
+    ),
+    Cause.LIMITS_IN_DOUBT: Words(
+        "The first candidate agrees with what you gave, but the second does not and fits a little better.",
+        "If you are sure of what you gave, go on. If not, refine both. " + _REFINE_BOTH,
+        COMPARE,
+    ),
+    Cause.GIVEN_UNTESTED: Words(
+        "The segments were posed under the symmetry that you gave. The search could neither find it nor rule it out.",
+        "Refine, and trust the symmetry only if the map shows secondary structure.",
+        REFINE,
+    ),
+    Cause.COARSE_PIXEL: Words(
+        _RIBBON
+        + " That fits an amyloid, but pixels of {spacing:.2f} Å cannot show its rise, which is assumed.",
+        f"Extract again with pixels of {COARSEST_PIXEL_ANGSTROM} Å or finer, and run again.",
+    ),
+    Cause.NO_CROSS_BETA: Words(
+        _RIBBON
+        + f" An amyloid would have a layer line at {CROSS_BETA_ANGSTROM} Å, and none is seen, so the rise is only assumed.",
+        "Check the pixel size and the CTF fits, and run again on more filaments.",
+    ),
+    Cause.WEAK_CROSS_BETA: Words(
+        "An amyloid with a crossover of {length:.0f} Å. Its cross-β line is too weak to tell how the protofilaments stack.",
+        "Refine under each candidate. Only the right one will part the β-strands.",
+        COMPARE,
+    ),
+    Cause.EARLIER_CONFIDENT: Words(
+        "The search, by an earlier version, was sure of this symmetry.", "Go on with this symmetry.", REFINE
+    ),
+    Cause.EARLIER_AMBIGUOUS: Words(
+        "The search, by an earlier version, left a doubt. Its own report says which.",
+        "Run the search again with this version.",
+    ),
+    Cause.NO_LINES: Words(
+        "The images show no layer line.",
+        "Check the picks and the pixel size. If the profile shows a filament, add more and longer ones, in thinner ice.",
+    ),
+    Cause.NO_LATTICE: Words(
+        "The images show {lines}, but that gives no lattice: a rise takes two families of helices.",
+        "Run again with more filaments or finer pixels, to bring out more layer lines.",
+    ),
+    Cause.NO_TWIST: Words(
+        "The images show {lines_or_none}, and no cross-section that twists.",
+        "Check the picks and the pixel size. If the profile shows a filament, add more and longer ones, in thinner ice.",
+    ),
+    Cause.NO_AMYLOID: Words("This is no amyloid: it has {lines}.", "Run again with --method auto."),
+    Cause.NOT_POSED: Words(
+        "No filament fits the symmetry well enough to be posed.",
+        "Check that these are the same specimen, and the pixel size.",
+    ),
+    Cause.CIRCLE: Words(
+        "The segments lie on a whole circle that follows {lines}, whose Bessel order fits the Cn.",
+        "Go on with these angles.",
+        REFINE,
+    ),
+    Cause.CIRCLE_ORDER: Words(
+        "The embedding follows {lines}, but its Bessel order looks like {count} and not the Cn, so the angles may not be the azimuth.",
+        "Check the Cn, or try --method auto.",
+    ),
+    Cause.CIRCLE_BROKEN: Words(
+        "The embedding follows {lines}, but the circle is broken: some views are missing.", _MORE
+    ),
+    Cause.CIRCLE_POLARITY: Words(
+        "The embedding follows {lines}, but the filaments' polarity is not settled, or the helix has none.",
+        "Treat the angles as rough, or try --method auto.",
+    ),
+    Cause.CIRCLE_NOISY: Words(
+        "The embedding follows {lines}, but only {share:.0%} of the angles are expected within 6°.",
+        "Treat the angles as rough, or try --method auto.",
+    ),
+    Cause.NO_CIRCLE: Words(
+        "There is no circle: the images show {lines_or_none} that the embedding follows.",
+        "Try --method auto, which also solves slow helices and amyloids.",
+    ),
+    Cause.MAP_CONFIRMED: Words(
+        "This symmetry explains {share:.0%} of the map's regular detail, on {count} layer lines, and has no near rival.",
+        "Go on with this symmetry.",
+        REFINE,
+    ),
+    Cause.MAP_UNEXPLAINED: Words(
+        "The best symmetry explains only {share:.0%} of the map's regular detail.", _SHARPER
+    ),
+    Cause.MAP_FEW_LINES: Words(
+        "This symmetry explains {share:.0%} of the map's regular detail, but few layer lines confirm it.",
+        _SHARPER,
+    ),
+    Cause.MAP_CLOSE_RIVAL: Words(
+        "The second candidate fits the map nearly as well as the first.",
+        "Refine under both. " + _REFINE_BOTH,
+        REFINE,
+    ),
+    Cause.MAP_ALIKE_SUBUNITS: Words(
+        "The first two candidates differ only in faint layer lines. The subunits may be alike but not equal.",
+        "Refine under the one with fewer subunits, and see whether they differ.",
+        REFINE,
+    ),
+    Cause.MAP_PLAIN_REPEAT: Words(
+        "The map repeats with hardly any turn. Any helix does so after enough subunits, if the axis is misplaced, so there may be a smaller step.",
+        "Centre the helix in its box, along z, and run again.",
+    ),
+    Cause.MAP_SEAM: Words(
+        "Two kinds of subunit alternate and meet at a seam. The first candidate is the step between like subunits, which holds everywhere but there.",
+        "Do not impose this symmetry in a refinement, which would destroy the seam.",
+    ),
+    Cause.MAP_ONE_FAMILY: Words(
+        "The map shows helices of pitch {length:.1f} Å, but no subunits along them, so it does not give the rise.",
+        _SHARPER,
+    ),
+    Cause.MAP_TWISTED_RIBBON: Words(
+        "The map's cross-section makes half a turn in {length:.0f} Å, and no subunits show. The candidates hold only if "
+        f"it is an amyloid, with a rise of {CROSS_BETA_ANGSTROM} Å.",
+        _SHARPER,
+    ),
+    Cause.MAP_STRAIGHT_ROWS: Words(
+        "The map shows nearly straight rows, but it is too coarse or too bent to give the rise along them.",
+        _SHARPER,
+    ),
+    Cause.MAP_OTHER_CN: Words(
+        "The first candidate has the Cn that you gave, but another fits the map better.", "Check the Cn."
+    ),
+    Cause.MAP_NO_HELIX: Words(
+        "No turn and shift maps this density onto itself, apart from its mean around the axis.",
+        "Check that the pictures show a helix, and the pixel size.",
+    ),
+    Cause.AVERAGES: Words(
+        "The first candidate fits best, but averages alone cannot fix the Bessel orders.", _ON_SEGMENTS
+    ),
+    Cause.AVERAGES_FIBRIL: Words(_RIBBON + " {rise}", _ON_SEGMENTS),
+    Cause.AVERAGES_NO_LATTICE: Words(
+        "The averages show {lines}, but that gives no rise and twist.", _ON_SEGMENTS
+    ),
+    Cause.NO_FILAMENT: Words(
+        "No image shows a filament that is longer than it is wide.",
+        "Check that the images are class averages of a filament.",
+    ),
+}
+# Where no layer line could be weighed, as in an amyloid whose rungs are faint.
+_CONFIRMED_BY_LEAD = "This symmetry leads every rival by {sigma:.1f} standard errors or more."
+
+
+def reason_of(result: Result) -> str:
+    """The sentence for a result's judgement. It names no twist, so it holds in either hand."""
+    assert result.judgement
+    judgement = result.judgement
+    is_unweighed = judgement.cause is Cause.CONFIRMED and not judgement.share
+    reason = (_CONFIRMED_BY_LEAD if is_unweighed else WORDS[judgement.cause].reason).format(
+        **_figures(judgement)
+    )
+    if result.chosen and judgement.cause not in (Cause.LIMITS_CONTRADICTED, Cause.GIVEN_UNTESTED):
+        return f"Candidate {result.chosen + 1} was asked for, though the images favour the first. Of that one: {reason[0].lower()}{reason[1:]}"
+    return reason
+
+
+def advice_of(result: Result) -> Words | None:
+    """None for a result that records no cause."""
+    if result.judgement is None:
+        return None
+    words = WORDS[result.judgement.cause]
+    if result.chosen and words.then == REFINE and result.judgement.cause is not Cause.GIVEN_UNTESTED:
+        return Words(words.reason, "Compare this map with the first candidate's. " + _REFINE_BOTH, COMPARE)
+    return words._replace(advice=words.advice.format(**_figures(result.judgement)))
+
+
+def listed(words: Sequence[str]) -> str:
+    """As "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def _figures(judgement: Judgement) -> dict[str, object]:
+    spacings, rivals = judgement.spacings_angstrom, judgement.rivals
+    lines = f"{'layer lines' if len(spacings) > 1 else 'a layer line'} at {listed([f'{each:.1f}' for each in spacings])} Å"
+    rungs = (
+        f"The {spacings[0]:.2f} Å line is an amyloid's, but averages cannot tell how its protofilaments stack."
+        if spacings
+        else ""
+    )
+    return {
+        "sigma": judgement.sigma,
+        "share": judgement.share,
+        "count": judgement.count,
+        "length": judgement.length_angstrom,
+        "spacing": spacings[0] if spacings else 0.0,
+        "lines": lines,
+        "lines_or_none": lines if spacings else "no layer line",
+        "left": f", and leaves {lines}" if spacings else "",
+        "filaments": "one filament" if judgement.count == 1 else f"{judgement.count} filaments",
+        "rivals": f"candidate{'s' * (len(rivals) > 1)} {listed(list(map(str, rivals)))}"
+        if rivals
+        else "the rivals",
+        "lead": f", and leads the best that does by {judgement.sigma:.1f} standard errors"
+        if judgement.sigma
+        else "",
+        "rise": rungs or f"No layer line gives the rise, so an amyloid's {CROSS_BETA_ANGSTROM} Å is assumed.",
+        "needed": VERDICT.lead_sigma,
+        "fewest": VERDICT.fewest_filaments,
+    }

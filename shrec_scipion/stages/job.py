@@ -1,0 +1,155 @@
+"""What follows the search, for one kind of filament: posing, polishing and writing the folder."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from shrec_scipion.core.engines.registry import AUTO
+from shrec_scipion.core.filaments.ctf import Ctf
+from shrec_scipion.core.geometry import wrap
+from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.reconstruct.halves import Halves
+from shrec_scipion.core.reconstruct.track import Track
+from shrec_scipion.core.settings import described
+from shrec_scipion.core.types import LEFT, RIGHT, Result, Strip
+from shrec_scipion.core.verdict.cause import Cause, Judgement
+from shrec_scipion.core.verdict.hand import Depth
+from shrec_scipion.io import results
+from shrec_scipion.io.checkpoints import read_checkpoint, write_checkpoint
+from shrec_scipion.io.folder import Work
+from shrec_scipion.io.models import Models, write_models
+from shrec_scipion.report import notes
+from shrec_scipion.stages.align import Straightener
+from shrec_scipion.stages.finish import choose_hand, outcome_of, with_refined_symmetry
+from shrec_scipion.stages.load import Particles
+from shrec_scipion.stages.options import Options
+from shrec_scipion.stages.outcome import Outcome
+from shrec_scipion.stages.polish import POLISH, Polisher, Progress
+from shrec_scipion.stages.pose import Posing, pose_all, restitcher, scaled_models
+from shrec_scipion.stages.publish import publish
+from shrec_scipion.stages.solution import Solution, judged
+from shrec_scipion.stages.tracked import Tracked
+
+POLISHING = "polishing.npz"
+
+
+@dataclass(frozen=True)
+class Job:
+    """One run's input, choices and folder.
+
+    Attributes:
+        recorded: the `options` of its result.
+        began: when it did, by `time.perf_counter`.
+        known_hand: the hand to take if the images show none, and whether an earlier run has measured it.
+        hold_lattice: rise and twist stay as they are, so that poses from several runs can be joined.
+    """
+
+    particles: Particles
+    straightener: Straightener
+    options: Options
+    recorded: dict[str, Any]
+    work: Work
+    workers: Workers
+    began: float
+    known_hand: tuple[str, bool] = (RIGHT, False)
+    hold_lattice: bool = False
+
+    def of_kind(self, number: int, first: Result) -> Job:
+        """That of another kind, which has a folder inside the first one's."""
+        name = f"{results.KIND}{number}"
+        work = Work(self.work.path / name, self.work.checkpoints / name)
+        self.workers.from_leader(work.path.mkdir)
+        recorded = {**first.options, "output": str(Path(self.recorded["output"], name))}
+        return replace(
+            self,
+            work=work,
+            recorded=recorded,
+            particles=replace(self.particles, extracted=None),
+            options=replace(self.options, symmetry=None),
+        )
+
+    def finish(self, solution: Solution, polish: bool) -> Result:
+        """Pose the segments under the solution's chosen candidate, and write everything."""
+        if solution.models.candidates:
+            solution = replace(
+                solution, models=scaled_models(solution.models, self.straightener, self.workers)
+            )
+        found = solution.models.candidates and (
+            self._polished(solution)
+            if polish
+            else pose_all(self.straightener, solution, self.hold_lattice, self.workers)
+        )
+        if not found:
+            result = solution.result
+            if solution.models.candidates:
+                result = judged(replace(result, candidates=[], kinds=[]), Judgement(Cause.NOT_POSED))
+            return self.write(Outcome(result, plots=solution.plots))
+        posing, halves = found
+        solution = with_refined_symmetry(solution, posing)
+        asked = None if self.options.hand == AUTO else self.options.hand
+        if self.options.symmetry and not asked:
+            given, found_twist = (
+                self.options.symmetry[1],
+                solution.result.candidates[solution.result.chosen].symmetry.twist_deg,
+            )
+            period = 360 / self.options.symmetry[2]
+            asked = (
+                RIGHT
+                if abs(wrap(given - found_twist, period)) <= abs(wrap(given + found_twist, period))
+                else LEFT
+            )
+        result = choose_hand(solution.result, posing, asked, self.known_hand, bool(self.options.mirrored))
+        if polish:
+            result.settings = {**result.settings, "polish": described(POLISH)}
+        return self.write(
+            outcome_of(result, solution, posing, halves, self.straightener.segments, polish, self.workers),
+            solution.models,
+        )
+
+    def write(self, outcome: Outcome, models: Models | None = None) -> Result:
+        """Add what every method reports, and write the folder."""
+        straightener, result = self.straightener, outcome.result
+        measurements = straightener.measurements
+        measurements.update(result.measurements)
+        measurements["seconds"] = round(time.perf_counter() - self.began, 1)
+        result = replace(
+            result,
+            options={**result.options, **self.recorded},
+            measurements=measurements,
+            notes=straightener.notes + result.notes + notes.of_measurements(measurements),
+        )
+        outcome.plots.update(straightener.plots)
+
+        if models:
+            self.workers.from_leader(lambda: write_models(self.work.path, models))
+        return publish(self.work.path, self.particles, replace(outcome, result=result), self.workers)
+
+    def _polished(self, solution: Solution) -> tuple[Posing, Halves] | None:
+        path, workers = self.work.checkpoints / POLISHING, self.workers
+        progress = workers.from_leader(
+            lambda: read_checkpoint(path, (Progress, Posing, Tracked, Strip, Ctf, Track, Depth))
+        )
+
+        def save(progress: Progress) -> None:
+            workers.from_leader(lambda: write_checkpoint(path, progress))
+
+        if progress:
+            solution.result.notes.append(notes.POLISHING_CONTINUED)
+        else:
+            found = pose_all(self.straightener, solution, self.hold_lattice, workers)
+            if found is None:
+                return None
+            progress = Progress(
+                found[0], solution.models.candidates[solution.result.chosen].basis.resolution_angstrom
+            )
+            del found
+            save(progress)
+        posing = progress.posing
+        stitcher = restitcher(self.straightener, posing.models[0], self.straightener.segments.pixel_angstrom)
+        if posing.magnification is not None:
+            stitcher = replace(stitcher, magnification=posing.magnification)
+        self.straightener.forget_strips()
+        return posing, Polisher(stitcher, progress, workers, save).polish()
