@@ -9,6 +9,8 @@ from shrec_scipion.core.simulate import Experiment, amyloid_fibril, discrete_hel
 from shrec_scipion.core.types import Symmetry
 from shrec_scipion.stages.simulate import write_project
 
+pytest_plugins = ["real_programs"]
+
 # A tube whose one-start helix, of pitch 32 Å, is its strongest feature.
 HELIX = discrete_helix(Symmetry(5.0, 55.6, 1), 20, 55, seed=1)
 C3_HELIX = discrete_helix(Symmetry(19.0, 41.0, 3), 25, 60, seed=2)

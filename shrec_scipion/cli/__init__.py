@@ -8,10 +8,12 @@ import sys
 from typing import Sequence
 
 from shrec_scipion import __version__
-from shrec_scipion.cli import demo, relion, run, spectral, symmetry
+from shrec_scipion.cli import demo, extract, relion, run, spectral, symmetry
+from shrec_scipion.cli.locale import print_in_any_locale
 from shrec_scipion.core.errors import InputError, ShrecError
+from shrec_scipion.io.log import verbosely
 
-COMMAND_MODULES = (run, demo, symmetry, spectral, relion)
+COMMAND_MODULES = (run, extract, demo, symmetry, spectral, relion)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -23,14 +25,20 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in COMMAND_MODULES:
         module.add_commands(commands)
+    for command in commands.choices.values():
+        command.add_argument(
+            "--verbose", action="store_true", help="print each step, as shrec.log records it"
+        )
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 0 for any verdict, 2 for bad input, 1 for a failure."""
+    print_in_any_locale()
     parsed = build_parser().parse_args(arguments)
     try:
-        parsed.action(parsed)
+        with verbosely(parsed.verbose):
+            parsed.action(parsed)
     except ShrecError as error:
         print(f"shrec: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

@@ -1,4 +1,4 @@
-"""The steps after the search: `initial-model`, `classify`, `refine`, `mask`, `postprocess` and `flip`."""
+"""The later steps: `initial-model`, `classify`, `refine`, `mask`, `postprocess`, `flip`, `export`."""
 
 from __future__ import annotations
 
@@ -30,6 +30,7 @@ SOURCES: dict[str, dict[str, Any]] = {
     "twist": {"type": float, **PAIR, "help": "that of the twist, in degrees and with its sign"},
 }
 REFERENCE_SOURCES = ("particles", "map", "pixel", "diameter", "symmetry", "verdict", "rise", "twist")
+CONTRASTS = {"bright": 1, "dark": -1}
 
 
 def add_commands(commands: Any) -> None:
@@ -77,6 +78,11 @@ def add_commands(commands: Any) -> None:
     text = "the other hand of a map, its poses and its twist"
     _add_step(commands, "flip", text, _flip, (*REFERENCE_SOURCES, "half-maps"))
 
+    text = "a folder that RELION can use as a project, with the command to refine it"
+    parser = _add_step(commands, "export", text, _export, REFERENCE_SOURCES)
+    _add_alignment(parser)
+    _add_images(parser)
+
 
 def _add_step(commands: Any, name: str, text: str, step: Any, sources: tuple[str, ...]) -> Any:
     parser = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
@@ -111,8 +117,9 @@ def _add_alignment(parser: Any) -> None:
         "--search",
         choices=("close", "local", "global"),
         default="local",
-        help="of the angles: one step either way, three steps, or in full. Segments with no poses always get "
-        "a global one (default: %(default)s)",
+        help="of the angles: one step either way, three steps, or in full. A close refinement also tries "
+        "the tilt mirrored, and any shift within half a rise along the axis. Segments with no poses always "
+        "get a global one (default: %(default)s)",
     )
     parser.add_argument(
         "--step",
@@ -130,7 +137,14 @@ def _add_alignment(parser: Any) -> None:
     )
 
 
+def _add_images(parser: Any) -> None:
+    group = parser.add_argument_group("the images, if they are not as their table or --from says")
+    group.add_argument("--contrast", choices=CONTRASTS, help="of the protein")
+    group.add_argument("--phase-flipped", action="store_true", help="they have been phase-flipped")
+
+
 def _add_resources(parser: Any, ranks: int) -> None:
+    _add_images(parser)
     group = parser.add_argument_group("running RELION")
     group.add_argument(
         "--threads", type=positive_int, default=1, metavar="N", help="in each rank (default: 1)"
@@ -169,6 +183,8 @@ def _start(arguments: argparse.Namespace) -> Start:
         rise_range_angstrom=given["rise"],
         twist_range_deg=given["twist"],
         verdict=given["verdict"],
+        contrast=CONTRASTS.get(getattr(arguments, "contrast", "")),
+        phase_flipped=getattr(arguments, "phase_flipped", False),
     )
 
 
@@ -239,6 +255,12 @@ def _flip(arguments: argparse.Namespace) -> Result:
     from shrec_scipion.stages.flip import flip_hand
 
     return flip_hand(_start(arguments), arguments.output, arguments.overwrite)
+
+
+def _export(arguments: argparse.Namespace) -> Result:
+    from shrec_scipion.stages.relion_export import export
+
+    return export(_start(arguments), arguments.output, _alignment(arguments), arguments.overwrite)
 
 
 def _tell(result: Result, out: Path) -> None:

@@ -12,7 +12,9 @@ from shrec_scipion.convert import transforms
 from shrec_scipion.convert.columns import Columns
 from shrec_scipion.convert.optics import ACQUISITION, FLIPPED, keep_blocks
 from shrec_scipion.convert.to_star import CLASS, COORDINATES, DEFOCUS, IDENTIFIER, MICROGRAPH, PHASE_SHIFT
-from shrec_scipion.io.particles import GROUP, IMAGE, ParticleTable
+from shrec_scipion.convert.volumes import set_symmetry
+from shrec_scipion.core.types import Result
+from shrec_scipion.io.particles import GROUP, IMAGE, MISSING, ParticleTable
 from shrec_scipion.io.star import Table, read_star
 from shrec_scipion.relion.answers import has_poses
 
@@ -25,7 +27,14 @@ NOMINAL_MAGNIFICATION = 10_000
 
 def import_table(table: ParticleTable, particles: Any) -> None:
     """Fill an empty set with all that a STAR file holds. The stacks stay where they are."""
-    rows, paths = table.rows, [str(stack.path) for stack in table.stacks]
+    table_columns(table.take(table.stack != MISSING), particles).append_to(particles)
+
+
+def table_columns(table: ParticleTable, particles: Any) -> Columns:
+    """The rows as particles with ids from 1. The set gets what they have in common."""
+    # Without the tag, Scipion takes a stack that is named .mrc for a volume.
+    paths = [str(stack.path) + ("" if stack.path.suffix == ".mrcs" else ":mrcs") for stack in table.stacks]
+    rows = table.rows
     values = {"_index": (table.number + 1).tolist(), "_filename": [paths[stack] for stack in table.stack]}
     columns = Columns(Particle(), list(range(1, len(rows) + 1)), values)
     _add_acquisition(columns, table, particles)
@@ -37,7 +46,14 @@ def import_table(table: ParticleTable, particles: Any) -> None:
     particles.setIsPhaseFlipped(bool((table.numbers(FLIPPED) == 1).all()))
     keep_blocks(particles, table.blocks)
     _add_alignment(columns, rows, particles)
-    columns.append_to(particles)
+    return columns
+
+
+def describe_particles(particles: Any, result: Result) -> None:
+    """Let a set carry what a result found: the symmetry, and that the images are phase-flipped."""
+    set_symmetry(particles, result)
+    if result.measurements.get("phase_flipped"):
+        particles.setIsPhaseFlipped(True)
 
 
 def has_rows(star: Path) -> bool:

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pwem.objects import SetOfMicrographs
 
+from shrec_scipion.io.labels import FLIPPED
+from shrec_scipion.io.micrographs import MICROGRAPH_PIXEL
 from shrec_scipion.io.particles import GROUP, PIXEL
 from shrec_scipion.io.star import Table, read_star, write_star
 
-FLIPPED = "rlnCtfDataArePhaseFlipped"
 # Attributes of Scipion's Acquisition.
 ACQUISITION = {
     "_voltage": "rlnVoltage",
@@ -36,10 +38,12 @@ def blocks_of(particles: Any) -> dict[str, Table]:
         if label not in optics and acquisition.getAttributeValue(name) is not None:
             optics[label] = acquisition.getAttributeValue(name)
     # The set describes one group. If none matches it any longer, every image has been changed.
-    for label, value in ((PIXEL, particles.getSamplingRate()), ("rlnImageSize", particles.getXDim())):
+    is_particles, pixel = not isinstance(particles, SetOfMicrographs), particles.getSamplingRate()
+    grid = {PIXEL: pixel, "rlnImageSize": particles.getXDim()} if is_particles else {MICROGRAPH_PIXEL: pixel}
+    for label, value in grid.items():
         if label not in optics or not np.isclose(optics.numbers(label), value).any():
             optics[label] = value
-    if "rlnImageDimensionality" not in optics:
+    if is_particles and "rlnImageDimensionality" not in optics:
         optics["rlnImageDimensionality"] = 2
     if particles.isPhaseFlipped():
         optics[FLIPPED] = 1

@@ -17,11 +17,12 @@ from shrec_scipion.convert import transforms
 from shrec_scipion.convert.columns import Columns
 from shrec_scipion.convert.optics import blocks_of
 from shrec_scipion.core.geometry import wrap
+from shrec_scipion.io.labels import ANGLES, MICROGRAPH
 from shrec_scipion.io.particles import GROUP, IMAGE
 from shrec_scipion.io.star import Table, write_star
-from shrec_scipion.relion.answers import ANGLES, has_poses
+from shrec_scipion.relion.answers import has_poses
 
-IDENTIFIER, MICROGRAPH = "rlnImageId", "rlnMicrographName"
+IDENTIFIER = "rlnImageId"
 CLASS, PHASE_SHIFT = "rlnClassNumber", "rlnPhaseShift"
 COORDINATES = {"_coordinate._x": "rlnCoordinateX", "_coordinate._y": "rlnCoordinateY"}
 DEFOCUS = {

@@ -7,8 +7,9 @@ import json
 import numpy as np
 
 from shrec_scipion.core.geometry import euler_matrix
+from shrec_scipion.io.labels import ANGLES, ORIGINS
 from shrec_scipion.io.star import Table
-from shrec_scipion.relion.answers import ANGLES, ORIGINS, has_poses, read_poses
+from shrec_scipion.relion.answers import has_poses, read_poses
 
 MATRIX = "_transform._matrix"
 
@@ -31,8 +32,9 @@ def matrices_from_table(table: Table, pixel_angstrom: float) -> np.ndarray | Non
 def table_from_matrices(matrices: np.ndarray, pixel_angstrom: float) -> Table:
     """The inverse of `matrices_from_table`. A set's flag is not to be trusted, so the matrices decide."""
     rotations, shifts = matrices[:, :3, :3], pixel_angstrom * matrices[:, :3, 3]
+    # Xmipp mirrors a 2D alignment by negating the first row and [2, 2], which leaves this row as it was.
     in_plane_psi = np.arctan2(rotations[:, 1, 0], rotations[:, 1, 1])
-    if np.allclose(rotations[:, 2, 2], 1):
+    if np.allclose(np.abs(rotations[:, 2, 2]), 1):
         return Table({ANGLES[2]: np.degrees(in_plane_psi), **dict(zip(ORIGINS, shifts.T))})
     sin_tilt = np.hypot(rotations[:, 0, 2], rotations[:, 1, 2])
     is_end_on = np.isclose(sin_tilt, 0)

@@ -8,25 +8,35 @@ from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.filaments.ctf import NO_CTF, PHASE_FLIPPED, PREMULTIPLIED, RAW, Ctf
 from shrec_scipion.core.picks import Picks
 from shrec_scipion.core.picks.chains import group_numbers
+from shrec_scipion.io.labels import (
+    CONTRAST,
+    COORDINATES,
+    CTF_PREMULTIPLIED,
+    DEFOCUS,
+    FLIPPED,
+    MICROGRAPH,
+    ORIGINS,
+    TRACK,
+    TUBE,
+)
 from shrec_scipion.io.limits import check_limits
-from shrec_scipion.io.particles import ParticleTable
-
-COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")
-ORIGINS = ("rlnOriginXAngst", "rlnOriginYAngst")
-MICROGRAPH, TUBE, TRACK = "rlnMicrographName", "rlnHelicalTubeID", "rlnHelicalTrackLengthAngst"
-DEFOCUS = "rlnDefocusU"
+from shrec_scipion.io.micrographs import MicrographTable
+from shrec_scipion.io.particles import MISSING, ParticleTable
 
 # Even with a phase plate some image is further from focus than this; smaller numbers are in µm.
 SMALLEST_DEFOCUS_ANGSTROM = 50
 # Nearly every microscope has these, and an error in either matters little at the resolution of a search.
 USUAL = {"rlnSphericalAberration": 2.7, "rlnAmplitudeContrast": 0.1}
+# Stands in for the voltage of images that have no CTF.
+NOMINAL_VOLTAGE_KV = 300.0
 # RELION's mark for a prior that is not set.
 NO_PRIOR = 999
 
 
 def usable_rows(table: ParticleTable) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The rows to use, in order of stack and image, and the others by reason. Row order has no effect."""
-    rows, dropped = np.arange(len(table.rows)), {}
+    rows = np.flatnonzero(table.stack != MISSING)
+    dropped = {"missing stack": np.flatnonzero(table.stack == MISSING)}
     for reason, labels in (("no defocus", (DEFOCUS,)), ("no coordinates", COORDINATES)):
         is_missing = np.any([np.isnan(table.numbers(label)[rows]) for label in labels], axis=0)
         if not is_missing.all():
@@ -51,12 +61,12 @@ def usable_rows(table: ParticleTable) -> tuple[np.ndarray, dict[str, np.ndarray]
     return kept, {reason: lost for reason, lost in dropped.items() if len(lost)}
 
 
-def read_ctf(table: ParticleTable, rows: np.ndarray, notes: list[str]) -> Ctf:
+def read_ctf(table: ParticleTable | MicrographTable, rows: np.ndarray, notes: list[str]) -> Ctf:
     """The CTFs. What had to be assumed is added to `notes`."""
     defocus_u = _column(table, rows, DEFOCUS, "defocus", 0.0)
     if not defocus_u.any():
         notes.append("The table gives no defocus, so the images were taken to have no CTF.")
-        values = (0.0, 0.0, 0.0, 300.0, *USUAL.values(), 0.0, NO_CTF)
+        values = (0.0, 0.0, 0.0, NOMINAL_VOLTAGE_KV, *USUAL.values(), 0.0, NO_CTF)
         return Ctf(*(np.full(len(rows), value) for value in values))
     if np.abs(defocus_u).max() < SMALLEST_DEFOCUS_ANGSTROM:
         raise InputError(
@@ -70,8 +80,8 @@ def read_ctf(table: ParticleTable, rows: np.ndarray, notes: list[str]) -> Ctf:
     for label, value in USUAL.items():
         if np.isnan(table.numbers(label)[rows]).any():
             notes.append(f"The table gives no {label}, so {value} was assumed.")
-    is_flipped = _column(table, rows, "rlnCtfDataArePhaseFlipped", default=0.0) != 0
-    is_premultiplied = _column(table, rows, "rlnCtfDataAreCtfPremultiplied", default=0.0) != 0
+    is_flipped = _column(table, rows, FLIPPED, default=0.0) != 0
+    is_premultiplied = _column(table, rows, CTF_PREMULTIPLIED, default=0.0) != 0
     return Ctf(
         defocus_u_angstrom=defocus_u,
         defocus_v_angstrom=_column(table, rows, "rlnDefocusV", "defocus", defocus_u),
@@ -82,6 +92,11 @@ def read_ctf(table: ParticleTable, rows: np.ndarray, notes: list[str]) -> Ctf:
         phase_shift_deg=_column(table, rows, "rlnPhaseShift", "phase shift", 0.0),
         state=np.select([is_premultiplied, is_flipped], [PREMULTIPLIED, PHASE_FLIPPED], RAW),
     )
+
+
+def read_contrast(table: ParticleTable, rows: np.ndarray) -> np.ndarray:
+    """(n,) 1 where the table says that protein is bright, -1 where dark, and 0 where it does not say."""
+    return np.sign(_column(table, rows, CONTRAST, default=0.0)).astype(int)
 
 
 def read_origins(table: ParticleTable, rows: np.ndarray) -> np.ndarray:
@@ -129,7 +144,7 @@ def micrograph_numbers(table: ParticleTable, rows: np.ndarray) -> np.ndarray:
 
 
 def _column(
-    table: ParticleTable,
+    table: ParticleTable | MicrographTable,
     rows: np.ndarray,
     label: str,
     quantity: str = "",

@@ -13,6 +13,8 @@ from typing import Iterable, Iterator
 
 from shrec_scipion.core.errors import InputError, ShrecError
 from shrec_scipion.io import results
+from shrec_scipion.io.locate import PROJECT_MARK
+from shrec_scipion.io.log import logging_to
 
 LOCK = ".shrec-lock"
 UNFINISHED = ".shrec-unfinished"
@@ -26,7 +28,8 @@ RESULT_FILES = (
     *results.HALF_MAPS,
     results.PLOTS,
     results.REPORT,
-    "model.npz",
+    results.MODEL,
+    results.LOG,
     "spectral.npz",
 )
 # What RELION's steps leave besides. Beside any other result, a file of such a name is the user's.
@@ -36,7 +39,13 @@ RELION_FILES = {
     "refine": ("relion.log", "model.star"),
     "mask": ("relion.log", "mask.mrc"),
     "postprocess": ("relion.log", "mask.mrc"),
+    "export": ("reference.mrc", "refine.sh", "Particles"),
 }
+CRYOSPARC_FILES = (results.CS_PARTICLES, results.CS_GROUP, results.CS_DROPPED)
+
+
+class InUse(InputError):
+    """Another run holds the folder."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +66,7 @@ def output_folder(
     the same `fingerprint`. The files in `inputs` are never replaced, whatever `overwrite` says.
     """
     out, inputs = Path(out), list(inputs)
-    is_new = _create(out)
+    is_new, is_fault = _create(out), False
     unfinished = out / UNFINISHED
     work = Work(unfinished / "result", unfinished / "checkpoints")
     try:
@@ -65,12 +74,18 @@ def output_folder(
             _check_replaceable(out, RESULT_FILES, overwrite, inputs)
             try:
                 _prepare(work, fingerprint)
-                yield work
+                with logging_to(unfinished / results.LOG):
+                    yield work
+                os.replace(unfinished / results.LOG, work.path / results.LOG)
                 _move_in(work.path, out, overwrite, inputs)
                 shutil.rmtree(unfinished, ignore_errors=True)
+            except Exception as error:
+                # A fault of the program leaves its log, to be sent in. Any other has a message that says it all.
+                is_fault = not isinstance(error, (ShrecError, OSError))
+                raise
             finally:
                 shutil.rmtree(work.path, ignore_errors=True)
-                if not any(work.checkpoints.glob("*")):
+                if not is_fault and not any(work.checkpoints.glob("*")):
                     shutil.rmtree(unfinished, ignore_errors=True)
     except OSError as error:
         cause = error.strerror or str(error)
@@ -79,6 +94,13 @@ def output_folder(
         if is_new:
             with suppress(OSError):
                 out.rmdir()
+
+
+def check_output(out: Path, overwrite: bool, inputs: Iterable[Path], more_names: Iterable[str]) -> None:
+    """Refuse now what `output_folder` would refuse of a run that also writes `more_names`."""
+    if out.is_dir():
+        with suppress(OSError), _locked(out):
+            _check_replaceable(out, [*RESULT_FILES, *more_names], overwrite, list(inputs))
 
 
 def _create(out: Path) -> bool:
@@ -102,9 +124,7 @@ def _locked(out: Path) -> Iterator[None]:
             if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
                 raise BlockingIOError
         except (BlockingIOError, FileNotFoundError):
-            raise InputError(
-                f"{out} is in use by another run. Wait for it, or choose another folder."
-            ) from None
+            raise InUse(f"{out} is in use by another run. Wait for it, or choose another folder.") from None
         except OSError as error:
             # Some cluster file systems are mounted without locks; a run there goes unguarded.
             if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
@@ -117,12 +137,11 @@ def _locked(out: Path) -> Iterator[None]:
 
 def _check_replaceable(out: Path, names: Iterable[str], overwrite: bool, inputs: list[Path]) -> None:
     present = [out / name for name in names if os.path.lexists(out / name)]
+    sources = [Path(source).resolve() for source in inputs] if present else []
+    read = {part for source in sources for part in (source, *source.parents)}
     for path in present:
-        for source in (Path(source).resolve() for source in inputs):
-            if path.resolve() in (source, *source.parents):
-                raise InputError(
-                    f"{path} is an input, and the result would replace it. Choose another folder."
-                )
+        if path.resolve() in read:
+            raise InputError(f"{path} is an input, and the result would replace it. Choose another folder.")
     if present and not overwrite:
         what = "a result" if present[0].name == results.RESULT else present[0].name
         raise InputError(f"{out} already holds {what}. Choose another folder, or give --overwrite.")
@@ -138,17 +157,26 @@ def _prepare(work: Work, fingerprint: str) -> None:
     stamp.write_bytes(content)
 
 
-def _earlier_relion_files(out: Path, inputs: list[Path]) -> list[str]:
+def _earlier_extra_files(out: Path, inputs: list[Path]) -> list[str]:
     """Those of the result in `out`, but for any that the new run reads."""
     try:
-        patterns = RELION_FILES.get(results.read_result(out).method, ())
+        earlier = results.read_result(out)
     except InputError:
         return []
+    patterns = [
+        *(CRYOSPARC_FILES if earlier.measurements.get("cryosparc") else RELION_FILES.get(earlier.method, ()))
+    ]
+    if earlier.measurements.get("polished"):
+        patterns += [results.SHARPENED, results.MASK]
+    if earlier.options.get("kind") == "all":
+        patterns += [f"{results.KIND}{number}" for number in range(2, len(earlier.kinds) + 1)]
     read = {Path(source).resolve() for source in inputs}
     return [path.name for pattern in patterns for path in out.glob(pattern) if path.resolve() not in read]
 
 
 def _move_in(source: Path, out: Path, overwrite: bool, inputs: list[Path]) -> None:
+    if (out / PROJECT_MARK).exists():
+        (source / PROJECT_MARK).unlink(missing_ok=True)
     names = sorted((path.name for path in source.iterdir()), key=lambda name: name == results.RESULT)
     _check_replaceable(out, names, overwrite, inputs)
     for name in names:
@@ -159,7 +187,7 @@ def _move_in(source: Path, out: Path, overwrite: bool, inputs: list[Path]) -> No
     replaced = source.parent / "replaced"
     shutil.rmtree(replaced, ignore_errors=True)
     replaced.mkdir()
-    for name in (*RESULT_FILES, *_earlier_relion_files(out, inputs), *names):
+    for name in (*RESULT_FILES, *_earlier_extra_files(out, inputs), *names):
         if overwrite and os.path.lexists(out / name):
             os.replace(out / name, replaced / name)
     for name in names:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any, Iterator
 
 import numpy as np
 
+from shrec_scipion.core.filaments.tiles import clip_hot_pixels
+from shrec_scipion.core.resample import resampling_matrix
 from shrec_scipion.io.mrc import MrcFile
 
 # Pixel sizes this close move the edge of the largest box by a tenth of a pixel at most.
@@ -24,6 +25,7 @@ class Images:
         stack, number: (n,) which of `stacks` holds each image, and where, from 0.
         stored_pixel_angstrom: (n,) the pixel size in the stack.
         pixel_angstrom, box_px: the grid that is served.
+        negated: (n,) the images that are served with their contrast inverted, if any are.
     """
 
     stacks: list[MrcFile]
@@ -32,6 +34,7 @@ class Images:
     stored_pixel_angstrom: np.ndarray
     pixel_angstrom: float
     box_px: int
+    negated: np.ndarray | None = None
 
     @staticmethod
     def on_common_grid(
@@ -53,16 +56,19 @@ class Images:
             stack=self.stack[indices],
             number=self.number[indices],
             stored_pixel_angstrom=self.stored_pixel_angstrom[indices],
+            negated=None if self.negated is None else self.negated[indices],
         )
 
     def read(self, indices: Any) -> np.ndarray:
-        """(k, box, box) float32. An image that is blank or holds NaN comes back as zeros."""
+        """(k, box, box) float32. Hot pixels are clipped. An image that is blank or holds NaN is zeros."""
         if not isinstance(indices, slice):
             indices = np.atleast_1d(indices) if np.size(indices) else slice(0)
         wanted = self.take(indices)
         images = np.zeros((len(wanted), self.box_px, self.box_px), np.float32)
         for place, image in wanted._sound_images():
-            images[place] = self._regrid(image, float(wanted.stored_pixel_angstrom[place]))
+            images[place] = self._regrid(clip_hot_pixels(image), float(wanted.stored_pixel_angstrom[place]))
+        if wanted.negated is not None:
+            images[wanted.negated] *= -1
         return images
 
     def are_sound(self, indices: np.ndarray) -> np.ndarray:
@@ -86,7 +92,7 @@ class Images:
     def _regrid(self, image: np.ndarray, stored_pixel_angstrom: float) -> np.ndarray:
         step_px = self.pixel_angstrom / stored_pixel_angstrom
         if step_px - 1 > SAME_PIXEL_TOLERANCE:
-            matrix = _resampling_matrix(len(image), self.box_px, step_px)
+            matrix = resampling_matrix(len(image), self.box_px, step_px)
             return matrix @ image @ matrix.T
         start = len(image) // 2 - self.box_px // 2
         return image[start : start + self.box_px, start : start + self.box_px]
@@ -98,13 +104,3 @@ def _is_sound(image: np.ndarray) -> bool:
     with np.errstate(over="ignore", invalid="ignore"):
         is_finite = np.dot(flat, flat) < LARGEST_VALUE**2
     return bool(is_finite and (middle.min() < middle.max() or flat.min() < flat.max()))
-
-
-@lru_cache(maxsize=16)
-def _resampling_matrix(stored_px: int, box_px: int, step_px: float) -> np.ndarray:
-    """(box, stored): Fourier interpolation every `step_px` about the centre, cut at the new Nyquist."""
-    highest = int(np.ceil(stored_px / (2 * step_px))) - 1
-    waves = 2j * np.pi * np.arange(-highest, highest + 1) / stored_px
-    served = np.exp(np.outer((np.arange(box_px) - box_px // 2) * step_px, waves))
-    stored = np.exp(-np.outer(waves, np.arange(stored_px) - stored_px // 2))
-    return ((served @ stored).real / stored_px).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Finding the stacks that a STAR file names, wherever the project now is."""
+"""Finding the files that a table names, wherever the project now is."""
 
 from __future__ import annotations
 
@@ -9,52 +9,60 @@ from pathlib import Path
 from typing import Iterator
 
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.io.text import decode, encode
+from shrec_scipion.io.text import decode, encode, file_name
 
-# Two stacks that agree in size and in these bytes count as copies. The header before them holds a date.
+# Two files that agree in size and in these bytes count as copies. An MRC header, before them, holds a date.
 COMPARED_BYTES = slice(1024, 1 << 16)
 LEGACY_CODE_PAGES = ("cp1252", "mac_roman", "cp437", "cp1250", "cp1251", "shift_jis", "gbk")
+# RELION's mark for the folder of a project.
+PROJECT_MARK = ".gui_projectdir"
+SEARCHED = "from the working directory, nor from the table's folder or any above it"
 
 
-def locate_stacks(names: list[str], star: Path, origin: Path | None = None) -> tuple[list[Path], list[str]]:
-    """The absolute path of each name, and notes on those that were not where the name says.
+def locate_files(
+    names: list[str], star: Path, origin: Path | None = None
+) -> tuple[list[Path | None], list[str]]:
+    """The absolute path of each name or None, and notes on those that were not where the name says.
 
     A name is tried from the working directory, from the STAR file's folder and from each folder above
     that. Failing those, its leading folders are left off one by one, as a moved project needs.
-    `origin` is the STAR file from which this one was made; its folders are tried too.
+    `origin` is the STAR file from which this one was made; its folders are tried too. If either lies
+    directly in a project's folder, a file of that project wins over any other.
     """
     star = Path(star)
     files = (Path(os.path.abspath(star)), star.resolve(), Path(os.path.abspath(origin or star)))
     roots = list(dict.fromkeys([Path.cwd(), *(folder for file in files for folder in file.parents)]))
+    projects = [file.parent for file in files if os.path.exists(file.parent / PROJECT_MARK)]
     known: dict[str, Path] = {}
-    paths: list[Path] = []
+    paths: list[Path | None] = []
     notes: list[str] = []
     owners: dict[Path, str] = {}
     for name in names:
-        # Stacks of one folder are most likely still together, which saves look-ups on a network disk.
+        # Files of one folder are most likely still together, which saves look-ups on a network disk.
         folder, base = os.path.split(name)
-        if folder in known and os.path.isfile(known[folder] / base):
-            path = known[folder] / base
-        else:
-            path = _search(name, roots, star)
-            known[folder] = path.parent
+        likely = [known[folder] / base] if folder in known else [project / name for project in projects]
+        path = next(filter(os.path.isfile, likely), None) or _search(name, roots, star)
+        paths.append(path)
+        if path is None:
+            continue
+        known[folder] = path.parent
         if os.path.normpath(owners.setdefault(path, name)) != os.path.normpath(name) and not (
             _is_as_named(path, name) and _is_as_named(path, owners[path])
         ):
             raise InputError(f"{star}: {owners[path]!r} and {name!r} cannot both be {path}; one is missing.")
         if not notes and not _is_as_named(path, name):
-            notes.append(f"Stacks were found under other paths than the table's: {name!r} is {str(path)!r}.")
-        paths.append(path)
+            notes.append(f"Files were found under other paths than the table's: {name!r} is {str(path)!r}.")
     return paths, notes
 
 
 def _is_as_named(path: Path, name: str) -> bool:
-    parts = tuple(part for part in Path(os.path.normpath(name)).parts if part != "..")
+    normal = os.path.normpath(file_name(name).lstrip(">"))
+    parts = tuple(part for part in Path(normal).parts if part != "..")
     return path.parts[len(path.parts) - len(parts) :] == parts
 
 
-def _search(name: str, roots: list[Path], star: Path) -> Path:
-    spellings = [Path(spelling).parts for spelling in dict.fromkeys(_spellings(name))]
+def _search(name: str, roots: list[Path], star: Path) -> Path | None:
+    spellings = [Path(file_name(spelling)).parts for spelling in dict.fromkeys(_spellings(name))]
     for left_off in range(max(map(len, spellings))):
         for parts in spellings:
             tried = dict.fromkeys(root.joinpath(*parts[left_off:]) for root in roots)
@@ -67,10 +75,7 @@ def _search(name: str, roots: list[Path], star: Path) -> Path:
                     )
             if found:
                 return found[0]
-    raise InputError(
-        f"{star}: the stack {name!r} was not found from the working directory, nor from the STAR file's "
-        "folder or any above it. Run from the RELION project's folder."
-    )
+    return None
 
 
 def _spellings(name: str) -> Iterator[str]:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from itertools import chain
 from pathlib import Path
+from typing import Iterable
 
 import mrcfile
 import numpy as np
+from mrcfile.dtypes import HEADER_DTYPE
 
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.io.limits import LARGEST_MAP_VOXELS, check_limits
@@ -47,6 +50,25 @@ def write_map(path: Path, volume: np.ndarray, pixel: float) -> None:
         file.voxel_size = pixel
         # mrcfile's own label holds the time, which would make equal maps differ.
         file.header.label[0] = b"Written by shrec"
+
+
+def write_stack(path: Path, images: Iterable[np.ndarray], pixel: float) -> None:
+    """Write at least one image as a float32 stack, with only one in memory at a time."""
+    images, moments = iter(images), []
+    first = next(images)
+    write_map(path, np.zeros((1, *first.shape)), pixel)
+    with open(path, "r+b") as file:
+        header = np.frombuffer(file.read(HEADER_DTYPE.itemsize), HEADER_DTYPE).copy()
+        for image in (np.ascontiguousarray(one, np.float32) for one in chain([first], images)):
+            file.write(image.data)
+            with np.errstate(all="ignore"):
+                moments.append((image.min(), image.max(), image.mean(), np.square(image).mean()))
+        lowest, highest, mean, square = np.nan_to_num(np.array(moments)).astype(float).T
+        header["nz"], header["dmin"], header["dmax"] = len(moments), lowest.min(), highest.max()
+        header["dmean"], header["rms"] = mean.mean(), np.sqrt(max(square.mean() - mean.mean() ** 2, 0))
+        header["ispg"] = 0
+        file.seek(0)
+        file.write(header.tobytes())
 
 
 def _header_pixel_angstrom(file: MrcFile) -> float:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from shrec_scipion.core.geometry import wrap
-from shrec_scipion.core.picks.chains import group_numbers, steps, successive_pairs
+from shrec_scipion.core.picks.chains import group_numbers, numbers_within, steps, successive_pairs
 from shrec_scipion.core.types import Poses
-from shrec_scipion.io.columns import MICROGRAPH, TRACK, TUBE
+from shrec_scipion.io.labels import MICROGRAPH, TRACK, TUBE
 from shrec_scipion.io.star import Table
 
 CONFIDENCE, DROP_REASON = "shrecConfidence", "shrecDropReason"
@@ -22,22 +22,32 @@ TRACK_TOLERANCE = 0.1
 
 
 def set_poses(rows: Table, poses: Poses, pixel_angstrom: np.ndarray) -> None:
-    """Write the poses, and the same as priors, into their m rows. `pixel_angstrom` is (m,)."""
+    """Write the poses, and the angles again as priors, into their m rows. `pixel_angstrom` is (m,)."""
     angles = {"Rot": wrap(poses.rot_deg), "Tilt": poses.tilt_deg, "Psi": wrap(poses.psi_deg)}
     for name, values in angles.items():
         rows[f"rlnAngle{name}"] = np.asarray(values, float)
         rows[f"rlnAngle{name}Prior"] = rows.columns[f"rlnAngle{name}"]
     for axis, values in zip("XY", np.asarray(poses.origin_angstrom, float).T):
         rows[f"rlnOrigin{axis}Angst"] = values
-        rows[f"rlnOrigin{axis}PriorAngst"] = rows.columns[f"rlnOrigin{axis}Angst"]
-        for label in (f"rlnOrigin{axis}", f"rlnOrigin{axis}Prior"):
-            if label in rows:
-                rows[label] = values / pixel_angstrom
+        rows[f"rlnOrigin{axis}PriorAngst"] = 0.0
+        if f"rlnOrigin{axis}" in rows:
+            rows[f"rlnOrigin{axis}"] = values / pixel_angstrom
+    clear_origin_priors(rows)
     rows[FLIP_RATIO_LABEL] = FLIP_RATIO
     for label in STALE_LABELS:
         if label in rows:
             rows[label] = 0
     rows[CONFIDENCE] = np.asarray(poses.confidence, float)
+
+
+def clear_origin_priors(rows: Table) -> None:
+    """Set them to 0, which is what RELION takes when there are none.
+
+    A helical refinement turns any other value again for each shift that it tries (`ml_optimiser.cpp`).
+    """
+    for label in (f"rlnOrigin{axis}Prior{unit}" for axis in "XY" for unit in ("", "Angst")):
+        if label in rows:
+            rows[label] = 0.0
 
 
 def set_filaments(
@@ -47,9 +57,7 @@ def set_filaments(
     micrograph = group_numbers(rows.columns[MICROGRAPH]) if MICROGRAPH in rows else np.zeros(len(rows), int)
     tube = group_numbers(micrograph, filament)
     if not _has_tubes(rows, micrograph, tube):
-        first = np.full(micrograph.max(initial=0) + 1, len(tube))
-        np.minimum.at(first, micrograph, tube)
-        rows[TUBE] = tube - first[micrograph] + 1
+        rows[TUBE] = numbers_within(micrograph, tube) + 1
     if not _has_tracks(rows, filament, track_angstrom):
         rows[TRACK] = track_angstrom
         if "rlnHelicalTrackLength" in rows:

@@ -6,6 +6,7 @@ short rows silently and needs several times the file's size in memory.
 
 from __future__ import annotations
 
+import os
 import re
 from pathlib import Path
 from typing import Any, Iterable, Iterator, Mapping
@@ -111,6 +112,17 @@ def write_star(path: Path, tables: Mapping[str, Table]) -> None:
             file.write(b"\n# version 30001\n\ndata_%s\n\n" % encode(name))
             file.writelines(_format_list(table) if table.is_list else _format_loop(table))
             file.write(b"\n")
+
+
+def write_star_in_parts(path: Path, tables: Mapping[str, Table], name: str, parts: Iterable[Table]) -> None:
+    """Write `tables` and then a block whose rows come in one or more parts, all with the same columns."""
+    parts = iter(parts)
+    write_star(path, {**tables, name: next(parts)})
+    with open(path, "r+b") as file:
+        # To RELION, the blank line after a block ends it.
+        file.seek(-1, os.SEEK_END)
+        file.writelines(join_rows(list(part.columns.values())) for part in parts)
+        file.write(b"\n")
 
 
 class _Block:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import codecs
 import io
+import os
+from contextlib import closing
 from pathlib import Path
-from typing import Iterator
+from typing import Generator, Iterator
 
 from shrec_scipion.core.errors import InputError
 
@@ -32,7 +34,12 @@ def decode(data: bytes) -> str:
     return data.decode("utf-8", "surrogateescape")
 
 
-def read_chunks(path: Path) -> Iterator[bytes]:
+def file_name(text: str) -> str:
+    """A name from a table as the system takes it: its bytes count, whatever the locale makes of them."""
+    return os.fsdecode(encode(text))
+
+
+def read_chunks(path: Path) -> Generator[bytes, None, None]:
     """A file in pieces of many whole lines. Each line ends in a line feed.
 
     UTF-16 and UTF-32 become UTF-8. Other bytes stay as they are, since no mark tells a legacy code page.
@@ -49,11 +56,17 @@ def read_chunks(path: Path) -> Iterator[bytes]:
         raise InputError(f"{path} is not a text file, or is damaged: {error}.") from error
 
 
+def first_lines(path: Path) -> bytes:
+    """The top of a file: the first two of those pieces, since a short file's last line may be the second."""
+    with closing(read_chunks(path)) as chunks:
+        return next(chunks) + next(chunks, b"")
+
+
 def _chunks(stream: io.TextIOWrapper, path: Path) -> Iterator[bytes]:
     unfinished = b""
     for text in iter(lambda: stream.read(CHARACTERS_PER_READ), ""):
         if "\0" in text or len(unfinished) > CHARACTERS_PER_READ:
-            raise InputError(f"{path} is not a text file, or is damaged. A STAR file is needed here.")
+            raise InputError(f"{path} is not a text file, or is damaged.")
         for character in _INVISIBLE:
             text = text.replace(character, "")
         lines, end, unfinished = (unfinished + encode(text)).rpartition(b"\n")

@@ -1,8 +1,10 @@
 """Scipion's protocols. Each converts its input, runs a `shrec` command and registers what that wrote."""
 
 from shrec_scipion.protocols.ab_initio import ProtShrecAbInitio, ProtShrecPose
+from shrec_scipion.protocols.extract import ProtShrecExtract
 from shrec_scipion.protocols.files import ProtShrecExport, ProtShrecImport
 from shrec_scipion.protocols.maps import ProtShrecFlip, ProtShrecPostprocess
+from shrec_scipion.protocols.picks import ProtShrecImportPicks
 from shrec_scipion.protocols.refine import ProtShrecClassify, ProtShrecInitialModel, ProtShrecRefine
 from shrec_scipion.protocols.spectral import ProtShrecAssign, ProtShrecDenoise, ProtShrecEmbed
 from shrec_scipion.protocols.symmetry import ProtShrecSymmetry
@@ -14,8 +16,10 @@ __all__ = [
     "ProtShrecDenoise",
     "ProtShrecEmbed",
     "ProtShrecExport",
+    "ProtShrecExtract",
     "ProtShrecFlip",
     "ProtShrecImport",
+    "ProtShrecImportPicks",
     "ProtShrecInitialModel",
     "ProtShrecPose",
     "ProtShrecPostprocess",

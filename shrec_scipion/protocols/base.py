@@ -14,74 +14,33 @@ from pwem.protocols import EMProtocol
 from pyworkflow.constants import BETA
 from pyworkflow.exceptions import PyworkflowException
 
-from shrec_scipion.convert.columns import images_of, read_columns
-from shrec_scipion.convert.from_star import append_answer, has_rows
+from shrec_scipion.convert.columns import Columns, images_of, read_columns
+from shrec_scipion.convert.from_star import append_answer, describe_particles, has_rows
 from shrec_scipion.convert.to_star import write_input
 from shrec_scipion.convert.volumes import read_fsc, read_volume, set_symmetry
 from shrec_scipion.core.types import Result
 from shrec_scipion.io import results
+from shrec_scipion.io.labels import CONTRAST
+from shrec_scipion.io.star import Table
 from shrec_scipion.protocols.summaries import summarise
+from shrec_scipion.relion.recorded import DARK, recorded_contrast
 
 # Fields that change how a run goes and not what it finds.
 RUNNING_FIELDS = ("runName", "runMode", "hostName", "numberOfThreads", "numberOfMpi", "useGpu", "gpuList")
 
 
-class ProtShrec(EMProtocol):
-    """A subclass gives its form and `_command`."""
+class ProtShrecCommand(EMProtocol):
+    """A protocol that can run the `shrec` command."""
 
     _devStatus = BETA
-    _showsVerdict = True
 
-    def resultFolder(self) -> Path:
-        """The output folder of the command, from the project's folder."""
-        return Path(self._getExtraPath("result"))
-
-    def readResult(self) -> Result | None:
-        """None until the command has ended well."""
-        folder = self.resultFolder()
-        return results.read_result(folder) if (folder / results.RESULT).exists() else None
-
-    def inputSegments(self) -> Any:
-        """The particles or classes that the outputs are taken from, if any."""
-        pointer = getattr(self, "inputParticles", None)
-        return None if pointer is None else pointer.get()
-
-    def getProtocolsToUpdate(self) -> list[int]:
-        """Scipion's scheduler refreshes only direct inputs, and an earlier run's segments lie beyond."""
-        pointer = getattr(self, "inputRun", None)
-        earlier = None if pointer is None else pointer.get()
-        further = earlier.getProtocolsToUpdate() if isinstance(earlier, ProtShrec) else []
-        return [*super().getProtocolsToUpdate(), *further]
-
-    def _command(self) -> list[Any]:
-        """The words after `shrec`, without the output folder."""
-        raise NotImplementedError
-
-    def _insertAllSteps(self) -> None:
-        # Scipion repeats a finished step only if its arguments differ, so each gets the whole form.
-        form = {
+    def _formValues(self, *ignored: str) -> dict[str, Any]:
+        """The argument for a step: Scipion repeats a finished one only if its arguments differ."""
+        return {
             name: (value.hasValue() and value.getUniqueId()) if value.isPointer() else value.get()
             for name, value in self.iterDefinitionAttributes()
-            if name not in RUNNING_FIELDS
+            if name not in RUNNING_FIELDS + ignored
         }
-        for step in (self.convertInputStep, self.runCommandStep, self.createOutputStep):
-            self._insertFunctionStep(step, form, needsGPU=False)
-
-    def convertInputStep(self, form: Any) -> None:
-        source = self.inputSegments()
-        if source is not None:
-            write_input(read_columns(source), images_of(source), self._inputStar())
-
-    def runCommandStep(self, form: Any) -> None:
-        self._runShrec(self._command(), self.resultFolder())
-
-    def createOutputStep(self, form: Any) -> None:
-        self._defineMap(self.resultFolder())
-        self._defineParticles("outputParticles", results.PARTICLES)
-        self._defineParticles("outputDropped", results.DROPPED)
-
-    def _inputStar(self) -> Path:
-        return Path(self._getExtraPath("input.star"))
 
     def _shrecRanks(self) -> int:
         return self.numberOfMpi.get()
@@ -113,6 +72,59 @@ class ProtShrec(EMProtocol):
                 return message
         return None
 
+
+class ProtShrec(ProtShrecCommand):
+    """One command with one result. A subclass gives its form and `_command`."""
+
+    _showsVerdict = True
+
+    def resultFolder(self) -> Path:
+        """The output folder of the command, from the project's folder."""
+        return Path(self._getExtraPath("result"))
+
+    def readResult(self) -> Result | None:
+        """None until the command has ended well."""
+        folder = self.resultFolder()
+        return results.read_result(folder) if (folder / results.RESULT).exists() else None
+
+    def inputSegments(self) -> Any:
+        """The particles or classes that the outputs are taken from, if any."""
+        pointer = getattr(self, "inputParticles", None)
+        return None if pointer is None else pointer.get()
+
+    def getProtocolsToUpdate(self) -> list[int]:
+        """Scipion's scheduler refreshes only direct inputs, and an earlier run's segments lie beyond."""
+        pointer = getattr(self, "inputRun", None)
+        earlier = None if pointer is None else pointer.get()
+        further = earlier.getProtocolsToUpdate() if isinstance(earlier, ProtShrec) else []
+        return [*super().getProtocolsToUpdate(), *further]
+
+    def _command(self) -> list[Any]:
+        """The words after `shrec`, without the output folder."""
+        raise NotImplementedError
+
+    def _insertAllSteps(self) -> None:
+        for step in (self.convertInputStep, self.runCommandStep, self.createOutputStep):
+            self._insertFunctionStep(step, self._formValues(), needsGPU=False)
+
+    def convertInputStep(self, form: Any) -> None:
+        source = self.inputSegments()
+        if source is not None:
+            write_input(
+                with_contrast(read_columns(source), self.inputParticles), images_of(source), self._inputStar()
+            )
+
+    def runCommandStep(self, form: Any) -> None:
+        self._runShrec(self._command(), self.resultFolder())
+
+    def createOutputStep(self, form: Any) -> None:
+        self._defineMap(self.resultFolder())
+        self._defineParticles("outputParticles", results.PARTICLES)
+        self._defineParticles("outputDropped", results.DROPPED)
+
+    def _inputStar(self) -> Path:
+        return Path(self._getExtraPath("input.star"))
+
     def _defineOutput(self, name: str, output: Any) -> None:
         self._defineOutputs(**{name: output})
         for _, pointer in self.iterInputAttributes():
@@ -134,7 +146,7 @@ class ProtShrec(EMProtocol):
             return
         particles = self._createSetOfParticles("" if name == "outputParticles" else "_dropped")
         particles.copyInfo(images_of(source))
-        set_symmetry(particles, results.read_result(path.parent))
+        describe_particles(particles, results.read_result(path.parent))
         append_answer(path, read_columns(source).without(without), particles, has_classes)
         if not particles.isEmpty():
             self._defineOutput(name, particles)
@@ -142,6 +154,15 @@ class ProtShrec(EMProtocol):
     def _summary(self) -> list[str]:
         result = self.readResult()
         return summarise(result, self._showsVerdict) if result else ["No result yet."]
+
+
+def with_contrast(columns: Columns, pointer: Any) -> Columns:
+    """Particles from 0.2.1 do not say that they are dark, but the result of the run that gave them does."""
+    run = pointer.getObjValue()
+    result = run.readResult() if isinstance(run, ProtShrec) and not columns.has("_" + CONTRAST) else None
+    if result and recorded_contrast(result) == DARK:
+        columns.store(Table({CONTRAST: [DARK] * len(columns)}), [CONTRAST])
+    return columns
 
 
 def options(**values: Any) -> list[Any]:

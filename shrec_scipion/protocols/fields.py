@@ -7,6 +7,10 @@ from typing import Any
 
 from pyworkflow.protocol import params
 
+from shrec_scipion.core.errors import InputError
+from shrec_scipion.plugin import Plugin
+from shrec_scipion.relion.programs import Resources, check_launcher
+
 SEGMENTS = "SetOfParticles, SetOfClasses2D"
 ADVANCED = params.LEVEL_ADVANCED
 
@@ -108,7 +112,40 @@ def mpi_errors(protocol: Any) -> list[str]:
     """For the protocols whose own numerics run on several ranks."""
     if protocol.numberOfMpi.get() > 1 and not find_spec("mpi4py"):
         return ["More than one MPI process needs mpi4py: run `scipion3 pip install mpi4py`."]
+    return launcher_errors(protocol)
+
+
+def launcher_errors(protocol: Any) -> list[str]:
+    """What the host's MPI launcher would refuse. A queue starts the ranks elsewhere, so it is not asked."""
+    ranks = protocol.numberOfMpi.get()
+    if ranks == 1 or protocol.useQueue():
+        return []
+    environment = Plugin.getEnviron()
+    launcher = protocol.getProject().getHostConfig(protocol.getHostName()).mpiCommand.get()
+    words = f'{environment.get("SCIPION_MPI_FLAGS", "")} "$@"'
+    try:
+        check_launcher(
+            Resources(ranks=ranks, mpirun=launcher % {"JOB_NODES": ranks, "COMMAND": words}), environment
+        )
+    except InputError as error:
+        return [str(error)]
+    except KeyError:
+        # The launcher needs more of a job's settings, and the run itself will ask it.
+        pass
     return []
+
+
+def add_keep_going(form: Any) -> None:
+    """`keepGoing`."""
+    form.addParam(
+        "keepGoing",
+        params.BooleanParam,
+        default=False,
+        expertLevel=ADVANCED,
+        label="Go on however much is missing?",
+        help="No: the run stops if over a tenth of the picks are on micrographs that cannot be read, or off "
+        "their edge. Messages call this --keep-going.",
+    )
 
 
 def add_run(form: Any, protocol_class: str, label: str, help: str) -> None:

@@ -16,17 +16,20 @@ from pyworkflow.protocol import params
 from shrec_scipion.convert.columns import images_of, read_columns
 from shrec_scipion.convert.export import export_particles
 from shrec_scipion.convert.from_star import import_table
-from shrec_scipion.convert.volumes import mrc_map, symmetry_of
+from shrec_scipion.convert.volumes import DIAMETER, RISE_RANGE, TWIST_RANGE, mrc_map, symmetry_of
 from shrec_scipion.core.errors import ShrecError
 from shrec_scipion.io import results
 from shrec_scipion.io.maps import read_map, write_map
 from shrec_scipion.io.particles import read_particle_table
 from shrec_scipion.protocols import fields
+from shrec_scipion.protocols.base import with_contrast
+from shrec_scipion.relion.shell import SCRIPT
 
 
 class ProtShrecImport(EMProtocol):
-    """Imports helical segments from a RELION STAR file and keeps every column: tube IDs, track lengths,
-    priors, optics groups and those of other programs. Scipion's own import drops the helical ones.
+    """Imports helical segments from a RELION STAR file or a cryoSPARC .cs file, with their tube IDs, track
+    lengths, priors and optics groups. Scipion's own import drops the helical ones. Every column of a STAR
+    file is kept.
     The images are not copied, so leave them where they are."""
 
     _label = "import helical segments"
@@ -38,10 +41,11 @@ class ProtShrecImport(EMProtocol):
         form.addParam(
             "starFile",
             params.FileParam,
-            label="STAR file",
+            label="STAR or .cs file",
             important=True,
             help="Particles from RELION 3.0 to 5: those of an Extract or Select job, or the data file "
-            "of a Class2D. The stacks are looked for from the file's folder and from each folder above it.",
+            "of a Class2D. Or cryoSPARC's, with the job's passthrough file in the same folder. "
+            "The stacks are looked for from the file's folder and from each folder above it.",
         )
 
     def _insertAllSteps(self) -> None:
@@ -55,7 +59,7 @@ class ProtShrecImport(EMProtocol):
         particles = self._createSetOfParticles()
         import_table(table, particles)
         notes = [
-            f"{len(table.rows):,} segments and {len(table.rows.columns)} columns were imported.",
+            f"{particles.getSize():,} segments and {len(table.rows.columns)} columns were imported.",
             *table.notes,
         ]
         if not np.allclose(table.pixel_angstrom, particles.getSamplingRate()):
@@ -68,7 +72,7 @@ class ProtShrecImport(EMProtocol):
 
     def _validate(self) -> list[str]:
         if not self.starFile.get():
-            return ["Choose a STAR file."]
+            return ["Choose a STAR or .cs file."]
         return [] if self._starPath().is_file() else [f"There is no file {self._starPath().absolute()}."]
 
     def _summary(self) -> list[str]:
@@ -80,8 +84,9 @@ class ProtShrecImport(EMProtocol):
 
 class ProtShrecExport(EMProtocol):
     """Writes a folder that RELION can use as a project: particles.star with every helical column and
-    prior, links to the stacks under the names that it gives, and the map. Segments that came from
-    *import helical segments* keep their image names, so the file also works in the project they came from."""
+    prior, links to the stacks under the names that it gives, and the map. If the map carries a symmetry,
+    refine.sh holds RELION's command to refine it. Segments that came from *import helical segments* keep
+    their image names, so the file also works in the project they came from."""
 
     _label = "export helical segments"
     _devStatus = BETA
@@ -118,7 +123,33 @@ class ProtShrecExport(EMProtocol):
                 write_map(
                     folder / name, *read_map(mrc_map(location, folder / name), volume.getSamplingRate())
                 )
-        export_particles(read_columns(source), images_of(source), folder)
+        columns = with_contrast(read_columns(source), self.inputParticles)
+        try:
+            notes = export_particles(columns, images_of(source), folder)
+        except ShrecError as error:
+            raise PyworkflowException(str(error)) from error
+        if volume is not None and symmetry_of(volume):
+            notes += self._writeScript(volume, folder)
+        self.summaryVar.set("\n".join(dict.fromkeys(notes)))
+
+    def _writeScript(self, volume: Any, folder: Path) -> list[str]:
+        """The segments are exported even if RELION could not refine them, so a refusal is only a note."""
+        from shrec_scipion.stages.relion_export import write_refinement
+        from shrec_scipion.stages.relion_start import Start
+
+        rise, twist = (tuple(map(volume.getAttributeValue, names)) for names in (RISE_RANGE, TWIST_RANGE))
+        start = Start(
+            particles=folder / results.PARTICLES,
+            map=folder / results.MAP,
+            diameter_angstrom=volume.getAttributeValue(DIAMETER),
+            symmetry=symmetry_of(volume),
+            rise_range_angstrom=None if None in rise else rise,
+            twist_range_deg=None if None in twist else twist,
+        )
+        try:
+            return [f"To refine with RELION: sh {SCRIPT}", *write_refinement(start, folder)]
+        except ShrecError as error:
+            return [f"No {SCRIPT} was written. {error}"]
 
     def _summary(self) -> list[str]:
         if not self.isFinished():
@@ -128,7 +159,8 @@ class ProtShrecExport(EMProtocol):
             "Start RELION there. To move it to another machine, follow its links: cp -rL or rsync -aL.",
         ]
         symmetry = self.inputVolume.get() and symmetry_of(self.inputVolume.get())
-        return [*lines, f"Give RELION this symmetry: *{symmetry}*"] if symmetry else lines
+        lines += [f"Give RELION this symmetry: *{symmetry}*"] if symmetry else []
+        return lines + self.summaryVar.get("").splitlines()
 
     def _methods(self) -> list[str]:
         return [f"{self.getObjectTag('inputParticles')} was exported to RELION."]

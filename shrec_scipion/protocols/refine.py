@@ -65,6 +65,7 @@ class ProtShrecRelion(ProtShrec):
 
     def _validate(self) -> list[str]:
         errors = relion_errors("relion_refine_mpi" if self.numberOfMpi.get() > 1 else "relion_refine")
+        errors += fields.launcher_errors(self)
         try:
             shlex.split(self.extraParams.get(""))
         except ValueError as error:
@@ -175,7 +176,8 @@ class ProtShrecFromMap(ProtShrecRelion):
             condition="localSearch",
             label="Only one step either way?",
             help="Yes tries far fewer orientations and shifts, which suits good poses and a run without a "
-            "GPU. With a GPU choose No, so that RELION can mend larger errors.",
+            "GPU. A refinement still tries the tilt mirrored, and any shift within half a rise along the "
+            "axis. With a GPU choose No, so that RELION can mend larger errors.",
         )
 
     def _defineSymmetry(self, form: Any) -> None:

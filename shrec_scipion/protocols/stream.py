@@ -17,9 +17,8 @@ import numpy as np
 from pwem.objects import SetOfParticles
 
 from shrec_scipion.convert.columns import Columns, read_columns
-from shrec_scipion.convert.from_star import append_answer
+from shrec_scipion.convert.from_star import append_answer, describe_particles
 from shrec_scipion.convert.to_star import write_input
-from shrec_scipion.convert.volumes import set_symmetry
 from shrec_scipion.core.types import CONFIDENT
 from shrec_scipion.io import results
 
@@ -45,7 +44,7 @@ class Stream:
 
     def follow(self, form: Any) -> None:
         """Work on the input as it grows, and return once it is closed."""
-        self._forget_if_changed(form)
+        forget_if_changed(self.folder, form)
         source = self.protocol.inputSegments()
         seen_size, offered = 0, self._output_ids()
         while _refresh(source).isStreamOpen():
@@ -67,14 +66,6 @@ class Stream:
         source = self.protocol.inputSegments()
         self._append(folder, read_columns(source), source, SetOfParticles.STREAM_CLOSED)
         return self._output_ids()
-
-    def _forget_if_changed(self, form: Any) -> None:
-        """Tries that were made under another form say nothing about this one."""
-        stamp, text = self.folder / "form.json", json.dumps(form)
-        if stamp.exists() and stamp.read_text() != text:
-            shutil.rmtree(self.folder)
-        self.folder.mkdir(exist_ok=True)
-        stamp.write_text(text)
 
     def _search(self, columns: Columns, source: Any) -> None:
         from shrec_scipion.stages.load import load_particles
@@ -109,7 +100,7 @@ class Stream:
         particles.copyInfo(source)
         particles.setAlignmentProj()
         particles.enableAppend()
-        set_symmetry(particles, results.read_result(folder))
+        describe_particles(particles, results.read_result(folder))
         if (folder / results.PARTICLES).exists():
             append_answer(folder / results.PARTICLES, columns, particles)
         self.protocol._updateOutputSet(OUTPUT, particles, state)
@@ -124,6 +115,24 @@ class Stream:
         ids = set() if particles.isEmpty() else particles.getIdSet()
         particles.close()
         return ids
+
+
+def forget_if_changed(folder: Path, form: Any) -> None:
+    """Make the folder, or empty it if its work was done under another form."""
+    stamp, text = folder / "form.json", json.dumps(form)
+    if stamp.exists() and stamp.read_text() != text:
+        shutil.rmtree(folder)
+    folder.mkdir(exist_ok=True)
+    stamp.write_text(text)
+
+
+def open_set(kind: type, path: Path) -> Any:
+    """An output set to add to, new or as it was left."""
+    items = kind(filename=str(path))
+    if not items.isEmpty():
+        items.loadAllProperties()
+        items.enableAppend()
+    return items
 
 
 def _refresh(source: Any) -> Any:

@@ -10,11 +10,9 @@ import numpy as np
 
 from shrec_scipion.core.errors import ShrecError
 from shrec_scipion.core.types import Poses
+from shrec_scipion.io.labels import ANGLES, ORIGINS
 from shrec_scipion.io.posed import CONFIDENCE
 from shrec_scipion.io.star import Table, read_star
-
-ANGLES = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi")
-ORIGINS = ("rlnOriginXAngst", "rlnOriginYAngst")
 
 
 @dataclass(frozen=True)

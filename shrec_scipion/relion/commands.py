@@ -36,6 +36,8 @@ STEPS_DEG = (0.9, 1.8, 3.7, 7.5)
 INITIAL_MODEL_ITERATIONS, CLASSIFY_ITERATIONS, CLASSES = 10, 15, 3
 # One rank hands out the work, and each half-set needs its own.
 FEWEST_REFINE_RANKS = 3
+# The flags of ours that RELION keeps in no file of an iteration, and how many values each takes.
+FORGOTTEN_FLAGS = {"--auto_ignore_angles": 0, "--maximum_angular_sampling": 1}
 
 MASK = "mask.mrc"
 
@@ -48,7 +50,7 @@ class Alignment:
         local: search only near the poses that the segments have.
         step_deg: the first angular step of a local search, one of `STEPS_DEG`.
         lowpass_angstrom: the reference is filtered to this, so that finer detail comes from the data.
-        ctf_state: what has been done to the images; see `core.ctf`.
+        ctf_state: what has been done to the images; see `core.filaments.ctf`.
         close: a local search reaches one step either way, not three, which suits a run without a GPU.
     """
 
@@ -86,6 +88,35 @@ def refine_ranks_fault(ranks: int) -> str | None:
     )
 
 
+def point_group(candidate: Candidate) -> str:
+    """Its name, as RELION and cryoSPARC take it."""
+    return f"C{candidate.symmetry.cn}"
+
+
+def symmetry_words(candidate: Candidate, helix: Helix | None = None) -> list[str]:
+    """Every flag of `relion_refine` that states a symmetry. Those that depend on the box need `helix`."""
+    symmetry, rises, twists = candidate.symmetry, candidate.rise_range_angstrom, candidate.twist_range_deg
+    words = _words(
+        sym=point_group(candidate),
+        helix=True,
+        helical_rise_initial=symmetry.rise_angstrom,
+        helical_twist_initial=symmetry.twist_deg,
+    )
+    if helix:
+        words += _words(
+            helical_nr_asu=helix.new_units(candidate), helical_z_percentage=helix.central_share(rises[1])
+        )
+    if rises[0] == rises[1] and twists[0] == twists[1]:
+        return words
+    return words + _words(
+        helical_symmetry_search=True,
+        helical_rise_min=rises[0],
+        helical_rise_max=rises[1],
+        helical_twist_min=twists[0],
+        helical_twist_max=twists[1],
+    )
+
+
 def cylinder_command(helix: Helix, out: Any) -> list[str]:
     """Makes the featureless reference."""
     return _words(
@@ -104,7 +135,9 @@ def initial_model_command(
     """The paper's Class3D: one class, from a cylinder, near the given angles, with no helical symmetry."""
     alignment = Alignment(True, PAPER_RANGE_DEG / 2, CYLINDER_LOWPASS_ANGSTROM, ctf_state)
     # A cylinder fits equally at any shift along its axis, and a shift there is as good as a turn.
-    return _refine_words(helix, cn, alignment, star, reference, out, may_shift=False) + _words(
+    return _refine_words(helix, alignment, star, reference, out, may_shift=False) + _words(
+        sym=f"C{cn}",
+        helix=True,
         K=1,
         iter=iterations,
         tau2_fudge=CLASSIFICATION_FUDGE,
@@ -142,10 +175,10 @@ def classify_command(
 ) -> list[str]:
     """Helical Class3D, in which each class refines its own rise and twist."""
     return [
-        *_refine_words(helix, candidate.symmetry.cn, alignment, star, reference, out),
+        *_refine_words(helix, alignment, star, reference, out),
         *_words(K=classes, iter=iterations, tau2_fudge=CLASSIFICATION_FUDGE),
         *(_words(sigma_ang=alignment.sigma_deg) if alignment.local else _global_words()),
-        *_symmetry_words(helix, candidate),
+        *symmetry_words(candidate, helix),
     ]
 
 
@@ -154,7 +187,7 @@ def refine_command(
 ) -> list[str]:
     """Helical Refine3D. It must run as `relion_refine_mpi` on three ranks or more."""
     return [
-        *_refine_words(helix, candidate.symmetry.cn, alignment, star, reference, out),
+        *_refine_words(helix, alignment, star, reference, out),
         *_words(
             auto_refine=True,
             split_random_halves=True,
@@ -166,32 +199,23 @@ def refine_command(
         ),
         *([] if alignment.local else _global_words()),
         *(_close_words(helix, alignment) if alignment.is_close else []),
-        *_symmetry_words(helix, candidate),
+        *symmetry_words(candidate, helix),
     ]
 
 
-def continue_command(optimiser: Any, out: Any) -> list[str]:
-    """Goes on from an iteration, whose file holds the settings."""
-    return _words("relion_refine", **{"continue": optimiser}, o=out)
+def continue_command(command: list[str], optimiser: Any, out: Any) -> list[str]:
+    """Goes on with `command` from an iteration, whose file holds most of its settings."""
+    words = _words("relion_refine", **{"continue": optimiser}, o=out)
+    for flag, values in FORGOTTEN_FLAGS.items():
+        if flag in command:
+            words += command[command.index(flag) :][: 1 + values]
+    return words
 
 
 def resource_words(resources: Resources) -> list[str]:
     """The flags of `relion_refine` that bear on its speed and not on its answer."""
     words = _words(j=resources.threads, pool=30, dont_combine_weights_via_disc=True)
     return words if resources.gpus is None else [*words, "--gpu", resources.gpus]
-
-
-def rescale_command(helix: Helix, source_pixel_angstrom: float, source: Any, out: Any) -> list[str]:
-    """Puts a map on the grid of the segments."""
-    return _words(
-        "relion_image_handler",
-        i=source,
-        o=out,
-        angpix=source_pixel_angstrom,
-        rescale_angpix=helix.pixel_angstrom,
-        force_header_angpix=helix.pixel_angstrom,
-        new_box=helix.box_px,
-    )
 
 
 def mask_command(
@@ -238,7 +262,7 @@ def impose_command(helix: Helix, symmetry: Symmetry, source: Any, out: Any) -> l
 
 
 def _refine_words(
-    helix: Helix, cn: int, alignment: Alignment, star: Any, reference: Any, out: Any, may_shift: bool = True
+    helix: Helix, alignment: Alignment, star: Any, reference: Any, out: Any, may_shift: bool = True
 ) -> list[str]:
     offset_range_px = (1 if alignment.is_close else 2 if alignment.local else 6) if may_shift else 0
     return _words(
@@ -256,14 +280,12 @@ def _refine_words(
         zero_mask=True,
         norm=True,
         scale=True,
-        sym=f"C{cn}",
         pad=2,
         oversampling=1,
         healpix_order=alignment.healpix_order,
         offset_range=offset_range_px,
         offset_step=1 if alignment.local else 2,
         random_seed=1,
-        helix=True,
         helical_outer_diameter=helix.tube_angstrom,
     )
 
@@ -280,28 +302,6 @@ def _global_words() -> list[str]:
         sigma_tilt=TILT_RANGE_DEG / SIGMAS,
         sigma_psi=PSI_RANGE_DEG / SIGMAS,
         helical_keep_tilt_prior_fixed=True,
-    )
-
-
-def _symmetry_words(helix: Helix, candidate: Candidate) -> list[str]:
-    (least_rise, most_rise), (least_twist, most_twist) = (
-        candidate.rise_range_angstrom,
-        candidate.twist_range_deg,
-    )
-    words = _words(
-        helical_rise_initial=candidate.symmetry.rise_angstrom,
-        helical_twist_initial=candidate.symmetry.twist_deg,
-        helical_nr_asu=helix.new_units(candidate),
-        helical_z_percentage=helix.central_share(most_rise),
-    )
-    if least_rise == most_rise and least_twist == most_twist:
-        return words
-    return words + _words(
-        helical_symmetry_search=True,
-        helical_rise_min=least_rise,
-        helical_rise_max=most_rise,
-        helical_twist_min=least_twist,
-        helical_twist_max=most_twist,
     )
 
 

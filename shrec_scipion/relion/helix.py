@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.types import Candidate, Symmetry
+from shrec_scipion.core.geometry import axis_frame, wrap
+from shrec_scipion.core.types import Candidate, Poses, Symmetry
 
 # RELION's advice: a tube mask a little wider than the filament, in a sphere of 90 % of the box, and
 # symmetry taken from the central 30 % of the box, where errors in tilt and psi blur least.
@@ -21,12 +24,18 @@ SEARCH_SLIP_ANGSTROM = 5.0
 
 @dataclass(frozen=True)
 class Helix:
-    """A filament in its box. `spacing_angstrom` is the distance between segments, or 0 if unknown."""
+    """A filament in its box.
+
+    Attributes:
+        spacing_angstrom: the distance between segments, or 0 if unknown.
+        smallest_box_angstrom: of any optics group. The masks must fit that too.
+    """
 
     box_px: int
     pixel_angstrom: float
     diameter_angstrom: float
     spacing_angstrom: float = 0.0
+    smallest_box_angstrom: float = math.inf
 
     def __post_init__(self) -> None:
         if not 4 * self.pixel_angstrom <= self.diameter_angstrom < self.sphere_angstrom:
@@ -43,7 +52,8 @@ class Helix:
     @property
     def sphere_angstrom(self) -> float:
         """The diameter of the round mask."""
-        return min(SPHERE_SHARE * self.box_px, self.box_px - 3) * self.pixel_angstrom
+        side = min(self.box_angstrom, self.smallest_box_angstrom)
+        return min(SPHERE_SHARE * side, side - 3 * self.pixel_angstrom)
 
     @property
     def tube_angstrom(self) -> float:
@@ -84,3 +94,17 @@ class Helix:
             rise_range_angstrom=(symmetry.rise_angstrom - rise, symmetry.rise_angstrom + rise),
             twist_range_deg=(symmetry.twist_deg - twist, symmetry.twist_deg + twist),
         )
+
+
+def on_nearest_subunit(poses: Poses, symmetry: Symmetry) -> Poses:
+    """The same views of a helix, with each origin within half a rise of the segment's centre."""
+    along = axis_frame(poses.psi_deg)[0]
+    step = symmetry.rise_angstrom * np.sin(np.radians(poses.tilt_deg))
+    shift = (poses.origin_angstrom * along).sum(axis=1)
+    # Seen end on, a helix has no shift along its axis.
+    subunits = np.rint(np.divide(shift, step, out=np.zeros(len(step)), where=np.abs(step) > 0.01))
+    return replace(
+        poses,
+        rot_deg=wrap(poses.rot_deg + subunits * symmetry.twist_deg),
+        origin_angstrom=poses.origin_angstrom - (subunits * step)[:, None] * along,
+    )

@@ -6,12 +6,13 @@ import os
 import re
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Sequence
+from typing import Mapping, Sequence
 
 from shrec_scipion.core.errors import InputError, ShrecError
 
@@ -21,6 +22,16 @@ OLDEST_VERSION = (3, 1)
 
 # Enough of RELION's last words to hold its error, which a long backtrace follows.
 KEPT_LINES = 400
+
+# The first rank only hands out work, so it needs no core; the others need one for each thread.
+# Open MPI 4 reads the first name of each pair, and Open MPI 5 the second.
+SHARING_CORES = {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+UNBOUND = {"OMPI_MCA_hwloc_base_binding_policy": "none", "PRTE_MCA_hwloc_default_binding_policy": "none"}
+# A launcher that takes longer than this to start nothing is waiting for a queue.
+PROBE_SECONDS = 20
 
 
 @dataclass(frozen=True)
@@ -68,13 +79,39 @@ def find_version() -> tuple[int, int]:
     return version
 
 
+def check_launcher(resources: Resources, environment: Mapping[str, str] | None = None) -> None:
+    """Refuse beforehand if Open MPI would refuse to start the ranks as root, as it does in a container."""
+    if resources.ranks == 1 or os.geteuid() != 0:
+        return
+    # Only the launcher knows what it is, and what a site has allowed.
+    with subprocess.Popen(
+        [*_launcher(resources), "true"],
+        env=environment or _environment(resources),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        start_new_session=True,
+    ) as probe:
+        try:
+            said = probe.communicate(timeout=PROBE_SECONDS)[0]
+        except subprocess.TimeoutExpired:
+            os.killpg(probe.pid, signal.SIGTERM)
+            return
+    if probe.returncode and b"as root" in said:
+        raise InputError(
+            "This step needs MPI, and Open MPI refuses to run as root. Run as another user. Or, to overrule "
+            "Open MPI, as is usual in a container, set OMPI_ALLOW_RUN_AS_ROOT=1 and "
+            "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1."
+        )
+
+
 def run_program(command: Sequence[str], folder: Path, resources: Resources | None = None) -> None:
     """Run `command` in `folder`, copying what it prints to the screen and to the folder's log."""
     resources = resources or Resources()
     name = command[0] + ("_mpi" if resources.ranks > 1 else "")
     words = [*_launcher(resources), find_program(name), *command[1:]]
     last_lines: deque[str] = deque(maxlen=KEPT_LINES)
-    with open(folder / LOG, "a", encoding="utf-8") as log, subprocess.Popen(
+    with open(folder / LOG, "a", encoding="utf-8", errors="surrogateescape") as log, subprocess.Popen(
         words,
         cwd=folder,
         env=_environment(resources),
@@ -129,7 +166,5 @@ def _environment(resources: Resources | None = None) -> dict[str, str]:
         libraries = (os.path.abspath(os.path.join(home, "lib")), environment.get("LD_LIBRARY_PATH"))
         environment["LD_LIBRARY_PATH"] = os.pathsep.join(filter(None, libraries))
     if resources and resources.ranks > 1:
-        # The first rank only hands out work, so it needs no core; the others need one for each thread.
-        environment.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
-        environment.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
+        environment = {**SHARING_CORES, **UNBOUND, **environment}
     return environment

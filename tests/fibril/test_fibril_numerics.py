@@ -5,7 +5,6 @@ from itertools import product
 import numpy as np
 import pytest
 from scipy import special
-
 from shrec_scipion.core.fibril.disc import Equations, disc_modes, solve
 from shrec_scipion.core.fibril.model import stacked_symmetry
 from shrec_scipion.core.fibril.smoothing import CurvePrior, best_path, improve_curve, population

@@ -5,12 +5,12 @@ import io
 import numpy as np
 import pytest
 from fibril_tools import SERIAL, straightened
-
 from shrec_scipion.core.fibril import FibrilModel, search_fibril
 from shrec_scipion.core.search import Limits
+from shrec_scipion.core.tracks import poses_from_tracks
+
 from shrec_scipion.core.simulate import amyloid_fibril, discrete_helix, featureless_tube, same_symmetry
 from shrec_scipion.core.simulate.scoring import score_poses
-from shrec_scipion.core.tracks import poses_from_tracks
 from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Symmetry
 
 SCREW = amyloid_fibril(Symmetry(2.39, 179.2, 1), 45, seed=3)

@@ -11,15 +11,15 @@ import numpy as np
 import pytest
 from fibril_tools import SERIAL, straightened, true_track
 from scipy import fft, special
-
 from shrec_scipion.core.bessel_table import bessel_table
+from shrec_scipion.core.reconstruct.lines import BESSEL_STEP, LayerLines
+from shrec_scipion.core.reconstruct.views import Projector, View, unbend
+from shrec_scipion.core.tracks import poses_from_tracks
+
 from shrec_scipion.core.geometry import mirror_map
 from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.reconstruct import reconstruct
-from shrec_scipion.core.reconstruct.lines import BESSEL_STEP, LayerLines
-from shrec_scipion.core.reconstruct.views import Projector, View, unbend
 from shrec_scipion.core.simulate import discrete_helix, true_map
-from shrec_scipion.core.tracks import poses_from_tracks
 from shrec_scipion.core.types import Symmetry
 from shrec_scipion.stages.load import load_particles, write_particles
 from shrec_scipion.stages.simulate import write_project

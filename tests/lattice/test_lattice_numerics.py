@@ -5,18 +5,18 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
-
 from shrec_scipion.core.engines.lattice.bessel import BesselBasis, LineShapes
-from shrec_scipion.core.engines.lattice.explore import superlattices
 from shrec_scipion.core.engines.lattice.lattice import Lattice
+from shrec_scipion.core.search import Limits
+
+from shrec_scipion.core.engines.lattice.explore import superlattices
 from shrec_scipion.core.engines.lattice.orders import unknown_phase
 from shrec_scipion.core.engines.lattice.phases import locate
 from shrec_scipion.core.engines.lattice.pieces import Band
 from shrec_scipion.core.filaments.curves import Path, best_chain, smooth_curve
-from shrec_scipion.core.filaments.radial import RadialDensity, radial_density
+from shrec_scipion.core.filaments.profile import RadialDensity, radial_density
 from shrec_scipion.core.filaments.tiles import choose_tiles
 from shrec_scipion.core.geometry import wrap
-from shrec_scipion.core.search import Limits
 from shrec_scipion.core.types import Symmetry
 
 seeded = settings(derandomize=True, max_examples=60, deadline=None, database=None)

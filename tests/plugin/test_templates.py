@@ -13,15 +13,16 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
+from real_programs import Driver
+from user_files import write_session
 
 import shrec_scipion
 from shrec_scipion.core.simulate import same_symmetry
 
 from .checks import likeness
-from .conftest import Driver
 
 FOLDER = Path(shrec_scipion.__file__).with_name("templates")
-TEMPLATES = {"paper": ["cn=3", "diameter=125"], "no_guess": [], "quick_screen": []}
+TEMPLATES = {"paper": ["cn=3", "diameter=125"], "no_guess": [], "quick_screen": [], "from_micrographs": []}
 SHORT_NAPS = """
 import sys, time
 def nap(seconds, sleep=time.sleep):
@@ -40,7 +41,11 @@ def started(scipion, small_project, with_relion, tmp_path_factory):
     try:
         for name, answers in TEMPLATES.items():
             words = [sys.executable, "-m", "scipion", "template", FOLDER / f"{name}.json.template"]
-            words += [f"star={small_project.star}", *answers, f"project_name={name}", "--nogui"]
+            star = small_project.star
+            if name == "from_micrographs":
+                session = write_session(small_project.simulation, site / "session")
+                star, answers = session.star, [f"picks={session.write_picks('Topaz', 'topaz')}", "wait=0.3"]
+            words += [f"star={star}", *answers, f"project_name={name}", "--nogui"]
             # The runs outlive the command. In a session of its own, they can all be ended with it.
             with open(projects / f"{name}.log", "w") as log:
                 streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
@@ -95,6 +100,17 @@ def test_quick_screen(started, small_project):
     result = runs["ProtShrecAbInitio"].readResult()
     assert same_symmetry(result.symmetry, small_project.symmetry)
     assert "C3" in (runs["ProtShrecAbInitio"].resultFolder() / "report.html").read_text(encoding="utf-8")
+
+
+def test_from_micrographs(started, small_project):
+    _, runs = finished_runs(started, "from_micrographs")
+    solved = runs["ProtShrecAbInitio"]
+    assert (
+        same_symmetry(solved.readResult().symmetry, small_project.symmetry)
+        and solved.outputVolume.hasHalfMaps()
+    )
+    assert len(solved.outputParticles) > 0.95 * len(runs["ProtShrecExtract"].outputParticles)
+    assert all("ERROR" not in " ".join(run.summary() + run.methods()) for run in runs.values())
 
 
 def test_no_guess(started, small_project):

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from shrec_scipion.core.symmetry.net import as_candidate
 
 from shrec_scipion.cli import build_parser
+from shrec_scipion.core.engines.map.rings import map_pictures
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.simulate import discrete_helix, true_map
-from shrec_scipion.core.symmetry.net import as_candidate
-from shrec_scipion.core.symmetry.rings import map_pictures
 from shrec_scipion.core.types import Kind, Result, Symmetry
 from shrec_scipion.io import results
 from shrec_scipion.io.maps import write_map
@@ -40,6 +40,7 @@ RESULT = Result(
         "pixel_angstrom": 4,
         "box_px": 64,
         "resolution_angstrom": 9,
+        "relion_ready": 1,
     },
     options={"input": f"{HOSTILE}.star", "output": HOSTILE.replace("/", ""), "cn": None},
 )

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import fft
 
+from shrec_scipion.core.engines.averages.engine import symmetry_from_averages
+from shrec_scipion.core.engines.averages.upright import stand_upright
 from shrec_scipion.core.geometry import euler_matrix
 from shrec_scipion.core.simulate import amyloid_fibril, discrete_helix, featureless_tube, same_symmetry
 from shrec_scipion.core.simulate.imaging import bead_spectrum
-from shrec_scipion.core.symmetry.from_averages import symmetry_from_averages
-from shrec_scipion.core.symmetry.upright import stand_upright
 from shrec_scipion.core.types import Symmetry
 
 PIXEL = 3.0

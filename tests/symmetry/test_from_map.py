@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from shrec_scipion.core.engines.map.engine import symmetry_from_map
 from shrec_scipion.core.geometry import mirror_map, mirror_symmetry, wrap
 from shrec_scipion.core.simulate import amyloid_fibril, discrete_helix, featureless_tube, true_map
-from shrec_scipion.core.symmetry.from_map import symmetry_from_map
 from shrec_scipion.core.types import Symmetry
 
 BOX, PIXEL = 64, 3.5

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-
-from shrec_scipion.core.geometry import wrap
-from shrec_scipion.core.symmetry.fitting import subgroups, supergroups
 from shrec_scipion.core.symmetry.net import layer_lines, net_points, same_net, spanned_by
+
+from shrec_scipion.core.engines.map.fitting import subgroups, supergroups
+from shrec_scipion.core.geometry import wrap
 from shrec_scipion.core.types import Symmetry
 
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)

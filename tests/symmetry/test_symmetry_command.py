@@ -24,7 +24,7 @@ def test_a_map_gives_a_result_and_a_report_at_the_given_pixel(volume, tmp_path, 
     assert (result.verdict, result.method) == ("confident", "map")
     assert same_symmetry(result.symmetry, TRUE)
     assert "confident" in capsys.readouterr().out
-    flag = f"--helical_twist_initial {result.symmetry.twist_deg:.3f}"
+    flag = f"--helical_twist_initial {result.symmetry.twist_deg:.6g}"
     assert flag in (tmp_path / "out/report.html").read_text(encoding="utf-8")
 
 

@@ -48,7 +48,7 @@ def need():
 @pytest.fixture(scope="session")
 def _path():
     """Scipion runs whichever Python is first on PATH. `tests/bin` keeps MPI on loopback."""
-    folders = (Path(__file__).parents[1] / "bin", Path(sys.executable).parent, os.environ["PATH"])
+    folders = (Path(__file__).with_name("bin"), Path(sys.executable).parent, os.environ["PATH"])
     return os.pathsep.join(map(str, folders))
 
 

@@ -1,0 +1,119 @@
+"""Scipion's micrographs, CTFs and coordinates, to and from RELION's tables."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Sequence
+
+import numpy as np
+from pwem.emlib.image import ImageHandler
+from pwem.objects import Acquisition, Coordinate, CTFModel, Micrograph
+from pyworkflow.object import Integer
+
+from shrec_scipion.convert.columns import Columns
+from shrec_scipion.convert.from_star import NOMINAL_MAGNIFICATION, table_columns
+from shrec_scipion.convert.optics import ACQUISITION, blocks_of, keep_blocks
+from shrec_scipion.convert.to_star import DEFOCUS, MRC_SUFFIXES, PHASE_SHIFT, plain_file_name
+from shrec_scipion.io.labels import COORDINATES, FLIPPED, MICROGRAPH, TUBE
+from shrec_scipion.io.micrographs import MICROGRAPH_PIXEL, MicrographTable
+from shrec_scipion.io.particles import GROUP, read_particle_table
+from shrec_scipion.io.star import Table, write_star
+
+MICROGRAPH_ID = "rlnMicrographId"
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """A micrograph with its CTF, and the positions of its picks among the coordinates."""
+
+    micrograph: Micrograph
+    ctf: CTFModel
+    picks: np.ndarray
+
+
+def add_picked(
+    table: MicrographTable, lines: dict[int, list[np.ndarray]], micrographs: Any, ctfs: Any, coordinates: Any
+) -> None:
+    """Add to three sets the rows that `lines` has, with the points of their filaments, given in Å."""
+    labels = (*ACQUISITION.values(), *DEFOCUS.values(), PHASE_SHIFT, GROUP, MICROGRAPH_PIXEL)
+    columns = {label: table.numbers(label) for label in labels}
+    for row, own in lines.items():
+        value = {
+            label: None if np.isnan(column[row]) else float(column[row]) for label, column in columns.items()
+        }
+        acquisition = Acquisition(magnification=NOMINAL_MAGNIFICATION)
+        for name, label in ACQUISITION.items():
+            acquisition.setAttributeValue(name, value[label])
+        if micrographs.isEmpty():
+            micrographs.setAcquisition(acquisition.clone())
+            micrographs.setSamplingRate(value[MICROGRAPH_PIXEL])
+            micrographs.setIsPhaseFlipped(bool((table.numbers(FLIPPED) == 1).all()))
+        file = table.files[row]
+        assert file
+        micrograph = Micrograph(location=str(file.path))
+        micrograph.setMicName(table.names[row])
+        micrograph.setAcquisition(acquisition)
+        setattr(micrograph, "_" + GROUP, Integer(value[GROUP]))
+        micrographs.append(micrograph)
+
+        u, v, angle = (value[label] for label in DEFOCUS.values())
+        ctf = CTFModel()
+        ctf.setStandardDefocus(u, u if v is None else v, angle or 0.0)
+        ctf.setPhaseShift(value[PHASE_SHIFT] or 0.0)
+        ctf.setMicrograph(micrograph)
+        ctfs.append(ctf)
+        for tube, line in enumerate(own, 1):
+            for x, y in np.rint(line / columns[MICROGRAPH_PIXEL][row]).astype(int).tolist():
+                coordinate = Coordinate(x=x, y=y)
+                coordinate.setMicrograph(micrograph)
+                setattr(coordinate, "_" + TUBE, Integer(tube))
+                coordinates.append(coordinate)
+    keep_blocks(micrographs, {"optics": table.optics})
+
+
+def write_exposures(
+    exposures: Sequence[Exposure], micrographs: Any, coordinates: Columns, folder: Path
+) -> tuple[Path, Path]:
+    """Write the table of the micrographs and that of their picks. `micrographs` describes their set."""
+    folder.mkdir(parents=True, exist_ok=True)
+    optics = blocks_of(micrographs)["optics"]
+    names = [_mrc_file(one.micrograph, folder) for one in exposures]
+    rows = Table({MICROGRAPH: names, MICROGRAPH_ID: [one.micrograph.getObjId() for one in exposures]})
+    rows[GROUP] = [
+        one.micrograph.getAttributeValue("_" + GROUP) or optics.text(GROUP)[0] for one in exposures
+    ]
+    for label, values in zip(
+        DEFOCUS.values(), np.array([one.ctf.getDefocus() for one in exposures], float).T
+    ):
+        rows[label] = values
+    rows[PHASE_SHIFT] = [float(one.ctf.getPhaseShift() or 0) for one in exposures]
+    write_star(folder / "micrographs.star", {"optics": optics, "micrographs": rows})
+
+    chosen = coordinates.take(np.concatenate([one.picks for one in exposures]).tolist())
+    picks = Table({MICROGRAPH: np.repeat(names, [len(one.picks) for one in exposures])})
+    for label, name in (*zip(COORDINATES, ("_x", "_y")), (TUBE, "_" + TUBE)):
+        if chosen.has(name):
+            picks[label] = chosen.values[name]
+    write_star(folder / "picks.star", {"picks": picks})
+    return folder / "micrographs.star", folder / "picks.star"
+
+
+def append_segments(star: Path, exposures: Sequence[Exposure], particles: Any) -> None:
+    """Add an extraction's segments to a set, under the ids and names that their micrographs have."""
+    table = read_particle_table(star)
+    columns, ids = table_columns(table, particles), table.numbers(MICROGRAPH_ID).astype(int).tolist()
+    names = {one.micrograph.getObjId(): one.micrograph.getMicName() for one in exposures}
+    columns.ids = [particles.getSize() + own for own in columns.ids]
+    columns.values["_micId"] = columns.values["_coordinate._micId"] = ids
+    columns.values["_coordinate._micName"] = [names[own] for own in ids]
+    columns.append_to(particles)
+
+
+def _mrc_file(micrograph: Micrograph, folder: Path) -> str:
+    path = Path(os.path.abspath(plain_file_name(micrograph.getFileName())))
+    if path.suffix.lower() not in MRC_SUFFIXES:
+        path = folder.absolute() / f"{micrograph.getObjId():06d}_{path.stem}.mrc"
+        ImageHandler().convert(micrograph, str(path))
+    return str(path)
