@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from shrec_scipion.core.helix.bessel import first_maximum
 from shrec_scipion.core.types import Symmetry
 from shrec_scipion.report.maps import draw_net_on
+from shrec_scipion.report.nets import layer_lines
 from shrec_scipion.report.source import Source
 from shrec_scipion.report.style import (
     BLUE,

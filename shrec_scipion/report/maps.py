@@ -9,6 +9,7 @@ import numpy as np
 from shrec_scipion.core.engines.map.rings import map_pictures
 from shrec_scipion.core.geometry import wrap
 from shrec_scipion.io.maps import read_map
+from shrec_scipion.report.nets import net_points
 from shrec_scipion.report.source import Source
 from shrec_scipion.report.style import (
     BLUE,

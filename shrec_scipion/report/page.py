@@ -24,7 +24,7 @@ DOTS_PER_INCH = 130
 
 def write_report(folder: Path, workers: Workers | None = None) -> None:
     """Write `report.html` into a folder that holds `result.json` and, if any, the plots and the map."""
-    source = Source(folder)
+    source, workers = Source(folder), workers or Workers()
     result = results.read_result(folder)
     shown = [picture for picture in FIGURES.values() if picture.available(source)]
     # Escaping is what keeps names from users' files text.
@@ -42,10 +42,11 @@ def write_report(folder: Path, workers: Workers | None = None) -> None:
         dropped=words.dropped_rows(result),
         methods=words.methods_paragraph(result),
         steps=advice.next_steps(result),
-        pictures=(workers or Workers()).map(lambda picture: _rendered(picture, source), shown, "Drawing"),
+        pictures=workers.map(lambda picture: _rendered(picture, source), shown, "Drawing"),
     )
     # A file name that is not valid UTF-8 must not cost the user the report.
-    (Path(folder) / results.REPORT).write_text(text, encoding="utf-8", errors="replace")
+    path = Path(folder) / results.REPORT
+    workers.from_leader(lambda: path.write_text(text, encoding="utf-8", errors="replace"))
 
 
 def _rendered(picture: Picture, source: Source) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Result
 from shrec_scipion.io import results
 from shrec_scipion.io.maps import write_map
+from shrec_scipion.report.page import write_report
 from shrec_scipion.stages.hand_over import hand_over
 from shrec_scipion.stages.load import Particles, write_dropped
 from shrec_scipion.stages.outcome import Outcome
@@ -24,7 +25,7 @@ def publish(folder: Path, particles: Particles, outcome: Outcome, workers: Worke
 
     result = workers.from_leader(lambda: _write_tables(folder, particles, outcome))
     workers.each_once(write, list(outcome.maps))
-    # write_report(folder, workers)
+    write_report(folder, workers)
     return result
 
 
