@@ -40,7 +40,8 @@ CLOSE_SHARE, FINE_GAIN, RIVAL_ROUNDS = 0.03, 0.5, 6
 COMPARED, SETTLED_PROPOSALS = 5, 2
 # The log likelihood for each filament that another step of mean flattening must gain.
 FLATTENING_COST = 0.3
-# Flattening is at least this many times its spread, less what uneven magnification can give: a share of the radius.
+# The mean flattening is at least this many times its spread between filaments. Uneven magnification alone
+# can give a spread of the second number times the radius, which is not counted.
 MEAN_OVER_SPREAD, FLAWLESS_SPREAD = 1.4, 0.005
 # The registers of a larger lattice are grown on so many of its coarsest new lines, in each round.
 GROWTH = (6, 24, 64)
@@ -176,7 +177,7 @@ class Contest:
         )
 
     def _level_with(self, leader: Fit) -> None:
-        """Two evidences compare only if they are of the same stretches of filament."""
+        """Refit the close rivals on the leader's stretches: evidences compare only on the same data."""
         for fit in self.fits[:COMPARED]:
             masks = [
                 own.fits if shown or not ours else theirs.fits
@@ -269,7 +270,7 @@ class Contest:
             choices = np.array([model.indices[lines] @ each.orders for each in lattices])
             return sums.gains(basis, choices, self._workers, steps, flattening).sum(axis=1)
 
-        # No tube is taller than wide, so tubes that differ in width are flattened on average.
+        # Ice only ever widens a tube. So a spread of widths implies a mean flattening above 0.
         spread, here = model.flexibility.flattening_spread_angstrom, basis.step_of(flattening)
         least, most = (
             basis.step_of(max(spread - FLAWLESS_SPREAD * basis.radius_angstrom, 0) * MEAN_OVER_SPREAD),

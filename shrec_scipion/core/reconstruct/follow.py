@@ -182,7 +182,7 @@ def _information(
         information, energy = (
             np.repeat(each.sum(axis=0)[None], len(view.covered), axis=0) for each in (information, energy)
         )
-    # The background hides only the mean of the axis' error, so the rest shows on the whole equator.
+    # The fitted background can mimic a constant shift of the axis, but no varying one: the equator counts.
     equator = slices[0, 0] * view.transfer_at(np.zeros(1))[0] * sideways
     information[:, 3, 3] += dot(equator, equator)
     return information, energy
@@ -198,7 +198,7 @@ def flattening_steps(model: HelixModel, track: Track) -> np.ndarray:
 def _flatten(
     projection: Projection, slices: np.ndarray, residual: np.ndarray, scale: float
 ) -> tuple[float, float, np.ndarray]:
-    """The likeliest flattening, the log likelihood that it gains net of its price, and `Followed.flattening`."""
+    """The likeliest flattening in Å, the evidence that it adds, and `Followed.flattening`."""
     model, flexibility = projection.model, projection.model.flexibility
     steps, size = flattening_steps(model, projection.track), model.basis.flattening_step_angstrom
     if flexibility.flattening_spread_angstrom < ROUND_SHARE * size:
@@ -272,7 +272,7 @@ def _foreign(projection: Projection, image: np.ndarray) -> np.ndarray:
 
 
 def _fitting_knots(present: np.ndarray, foreign: np.ndarray) -> np.ndarray:
-    """(k,) True where the lines' log likelihood, `present`, is positive in the long run, and nothing else is."""
+    """(k,) True for runs of knots whose log likelihood, `present`, is positive. Never for `foreign` ones."""
     odds = np.minimum(present, 2 * SWITCH_COST)
     odds[0] += SWITCH_COST
     odds[-1] += SWITCH_COST

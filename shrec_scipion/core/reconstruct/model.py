@@ -78,7 +78,7 @@ class HelixModel:
         return replace(self, indices=self.indices[kept], rings=self.rings[kept])
 
     def seen(self, gain: np.ndarray) -> HelixModel:
-        """Without the lines whose (l,) gain in log likelihood shows them to be noise, which only slow the work."""
+        """The model without the lines whose (l,) `gain` is negative. They hold noise, and slow the work."""
         return self.only(gain >= min(0, np.sort(gain)[-FEWEST_LINES:][0]))
 
     def with_lines(self, indices: np.ndarray | None = None) -> HelixModel:
@@ -120,10 +120,10 @@ class HelixModel:
 def rings_for(
     basis: RingBasis, orders: np.ndarray, samples: np.ndarray, transforms: np.ndarray
 ) -> np.ndarray:
-    """(l, rings) whose transforms are nearest to these (l, s) values at other (s,) samples, and 0 past them."""
+    """(l, rings) fitted to (l, s) transforms that are known at these (s,) R, and taken as 0 beyond."""
     values = np.array([np.interp(basis.samples, samples, each, right=0) for each in transforms])
     normal = basis.normal_matrices({0: np.ones(values.shape, np.float32)}, orders)
-    # The least of a ridge keeps the rings that a line does not see at zero.
+    # A line of high order does not depend on the inner rings. A little ridge regularisation keeps those at 0.
     ridge = 1e-4 * np.einsum("ljj->lj", normal).max(axis=1)[:, None, None] * np.eye(
         normal.shape[1]
     ) + 1e-12 * np.eye(normal.shape[1])

@@ -170,7 +170,7 @@ class Placer:
     def _match(
         self, view: View, data: np.ndarray, centres: np.ndarray, windows: np.ndarray, seen: np.ndarray
     ) -> np.ndarray:
-        """(2, p, t, l) each line's product with each piece, forwards and reversed, at its centre's phase 0."""
+        """(2, p, t, l) each line's product with each piece in both polarities, phased at its centre."""
         reach = PIECE_REACH * PIECE_SPACING_ANGSTROM * 1.5
         # On this grid, the nearest frequency loses a few per cent of a line's power.
         size = fft.next_fast_len(int(4 * reach / view.step_angstrom))
@@ -194,7 +194,7 @@ class Placer:
         return match.reshape(2, len(centres), *rows.shape) / 2
 
     def _shared_energy(self, level: np.ndarray) -> np.ndarray:
-        """(points,) what lines at nearly one height add to half a column's energy, at each point of the torus."""
+        """(points,) on the torus: the cross terms of overlapping lines in half a column's energy."""
         heights, count = self.model.heights[1:], len(self._across)
         opposite = np.roll(level, count, axis=1).conj()
         alike = (level.conj() @ level.T) * _overlap(heights[:, None] - heights) * (1 - np.eye(len(level)))

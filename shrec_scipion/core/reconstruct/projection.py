@@ -126,7 +126,7 @@ class Projection:
         )
 
     def _refocused(self, even: np.ndarray, odd: np.ndarray, way: int) -> tuple[np.ndarray, np.ndarray]:
-        """The halves of slices at each level's own defocus: sin(chi + d) = sin(chi) cos(d) + cos(chi) sin(d)."""
+        """Slices at their columns' own defocus, by sin(chi + d) = sin(chi) cos(d) + cos(chi) sin(d)."""
         if self._refocus is None:
             return even, odd
         cosine, sine = self._refocus.real, way * self._refocus.imag
@@ -169,7 +169,7 @@ class Projection:
         )
 
     def without_background(self, residual: np.ndarray) -> tuple[np.ndarray, float]:
-        """A filtered image on the used columns, less its likeliest background, and that one's log likelihood."""
+        """A filtered image less its likeliest background, on the used columns; and the evidence gained."""
         count, variance = len(self._mean_information), self._background_variance
         total, ratio = (self.used @ residual)[:count], self._mean_information * variance
         background = (total * variance / (1 + ratio)).astype(np.complex64)
@@ -191,7 +191,7 @@ class Projection:
 
     @cached_property
     def transfer(self) -> np.ndarray:
-        """(l, v) the root of T² / N at each line, less what the background can take of a line that is still."""
+        """(l, v) the root of T² / N at each line. Near the equator the background absorbs part of it."""
         means = self.used @ self.waves / max(self.used.sum(), 1)
         still = (means.reshape(2, -1) ** 2).sum(axis=0)
         ratio = self._mean_information * self._background_variance

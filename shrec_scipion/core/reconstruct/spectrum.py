@@ -123,7 +123,7 @@ class PowerSpectrum:
         workers: Workers,
         whitened: Callable[[int], np.ndarray] | None = None,
     ) -> PowerSpectrum:
-        """Of the rows within a radius: of the strips, or of the whitened image that a function gives for each index."""
+        """The power within a radius of the axis: of each view, or of the image `whitened(index)`."""
         width = 1 / views[0].across[1]
         band = Band(min(radius_angstrom, width / 2), views[0].resolution_angstrom)
         size, heights = band.heights(views[0].step_angstrom, OVERSAMPLING)

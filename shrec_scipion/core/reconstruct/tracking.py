@@ -78,7 +78,7 @@ def follow_all(
 
 
 def doubtful(followed: Sequence[Followed]) -> np.ndarray:
-    """(f,) True for the strips whose tracks may be wrong: they fit poorly, only in part, or at an odd tilt."""
+    """(f,) True for the tracks that may be wrong: they fit poorly, only in part, or at an odd tilt."""
     likeness, tilts = np.array([(each.likeness, np.abs(each.track.tilt_rad).mean()) for each in followed]).T
     is_sound = [each.shows_helix and each.track.fits.mean() > DOUBTFUL_LIKENESS**2 for each in followed]
     usual = np.quantile(likeness, 0.7) * np.minimum([each.track.contrast for each in followed], 1)

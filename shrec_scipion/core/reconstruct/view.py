@@ -114,7 +114,7 @@ class View:
 
     Attributes:
         along_angstrom, covered: (u,) the columns' places, and whether each holds data.
-        across: (v,) the frequencies, twice over if a model image has two halves. `frequency_count` are different.
+        across: (v,) the `frequency_count` frequencies V, repeated if a model image has two halves.
         matched: (u, v) see the module.
         axis_angstrom: (u,) the offset of the axis that was taken out.
         defocus_angstrom: what was added to the strip's defocus.
@@ -185,7 +185,7 @@ class View:
 
     @cached_property
     def _filters(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(z, v) one over the noise, (z, halves, v) the CTF times that, and (z, v) its square as a line feels it."""
+        """(z, v) 1 / √N, (z, halves, v) T / √N, and (z, v) T² / N averaged over the width of a line."""
         strip, along, across = (
             self.strip,
             self.along_frequency.astype(np.float32),
@@ -232,7 +232,7 @@ class View:
         return self._along(self._transfer * self._through_ctf(image)[:, None])
 
     def whitened(self, image: np.ndarray | None = None) -> np.ndarray:
-        """The strip less a model image, with its noise white and of variance 2 at each column and frequency."""
+        """(u, v) the strip less a model image, whitened so that the noise in each value has variance 2."""
         spectrum = self.spectrum if image is None else self.spectrum - self._through_ctf(image)
         return self._along(spectrum)
 

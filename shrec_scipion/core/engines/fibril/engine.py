@@ -37,7 +37,7 @@ class FibrilEngine:
     settings = FibrilSettings()
 
     def suits(self, survey: Survey) -> float:
-        """Well, if the cross-β line is the strongest or there is no line at all. Not if subunits show."""
+        """High, unless a layer line that no amyloid has is stronger than the cross-β line."""
         return 0.0 if self._subunit_line(survey) else 0.9
 
     def search(self, survey: Survey, limits: Limits) -> Finding:

@@ -151,7 +151,7 @@ class _Proposer:
             if all(abs(line.height - other.height) > LOWEST_HEIGHT / 2 for other in lines)
         ]
         if fainter:
-            # One family of helices can own all the strong lines. Only its lowest span the lattice with another.
+            # The strong lines may all be harmonics of one family. Pair its lowest two with the missed ones.
             lines = sorted(lines, key=lambda line: line.height)[:2] + fainter[: LATTICE.indexed_lines - 2]
         if len(lines) < 2:
             return []

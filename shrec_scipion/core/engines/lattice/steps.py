@@ -29,7 +29,7 @@ class Placement:
         phases: (p, 2) under the best view.
         pairs: (q, 2) the lines that overlap.
         moments: (p, w, l + q) the mean phase factor of each line, then of each pair, times `held`.
-        held: (p, w) the probability that the piece has this view and is sound.
+        held: (p, w) the probability that the piece has this polarity and tilt, and is not damaged.
     """
 
     reversed: np.ndarray

@@ -114,7 +114,7 @@ class _Bunch:
         steps, self._kind = np.unique(np.rint(raised), return_inverse=True)
         heights = line.height + steps / (4 * SLOW.repeat_piece_angstrom)
 
-        # A faint section may not pay for a limp filament's track, and still give its phase.
+        # Not `members`: a bent filament can gain less than its track costs, and still have a useful phase.
         members = np.flatnonzero([each.likeness > LEAST_LIKENESS for each in section.followed])
         lengths = np.cumsum([survey.sample.strips[index].length_angstrom for index in members])
         members = members[: np.searchsorted(lengths, SLOW.scanned_angstrom) + 1]

@@ -30,7 +30,7 @@ class Trial:
     """A fold, one over a period in Å, and the fit so far.
 
     Attributes:
-        seed: from 0 to 1; how lively the piece is that the fit starts from.
+        seed: which piece the fit starts from, as a quantile of the pieces' power near the equator.
         weights: of the shapes, for all harmonics in turn.
         posterior: (senses × offsets, pieces, phases).
     """
