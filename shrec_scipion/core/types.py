@@ -121,7 +121,7 @@ class Strip:
 
     @property
     def length_angstrom(self) -> float:
-        """Of the covered columns."""
+        """The length of the covered columns."""
         return float(self.covered.sum() * self.pixel_angstrom)
 
 
@@ -289,5 +289,5 @@ class Result:
 
     @property
     def symmetry(self) -> Symmetry | None:
-        """That of the chosen candidate, if there is one."""
+        """The chosen candidate's symmetry, if there is one."""
         return self.candidates[self.chosen].symmetry if self.candidates else None

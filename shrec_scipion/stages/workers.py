@@ -38,8 +38,8 @@ def default_threads() -> int:
 def start_workers(threads: int | None = None) -> Iterator[Workers]:
     """Workers with this many threads in each process, and no more: BLAS keeps to the thread that calls it.
 
-    The block runs in every rank: each of MPI's or, on Linux, a forked process for each thread. Only the leader
-    goes on after it, or raises the error of any rank. So whatever writes belongs in `from_leader`.
+    The block runs in every rank: each of MPI's or, on Linux, a forked process for each thread. Only the
+    leader goes on after it, or raises the error of any rank. So whatever writes belongs in `from_leader`.
     """
     # The limit reaches only the libraries that are loaded, and SciPy has a BLAS of its own.
     import scipy.linalg  # noqa: F401

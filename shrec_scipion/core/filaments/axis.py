@@ -27,14 +27,15 @@ PROFILE_PIXEL_ANGSTROM = 0.45 * ROUNDS_ANGSTROM[-1]
 LARGEST_OFFSET = 0.22
 # The typical angle between the picks and the axis, in radians.
 TYPICAL_SLOPE = 0.05
-# Another width needs this many filaments, which its profile fits better by this factor.
+# At most this many widths. Each needs this many filaments, which its profile fits better by this factor.
 MOST_WIDTHS, FEWEST_FILAMENTS, CLEARLY_BETTER = 3, 3, 1.25
 # Flattened tubes are wider or narrower than their mean by up to this share.
 WIDTH_RANGE = 0.09
 # Two profiles are one kind's if their radii are within this share, or they correlate so well within both.
 SAME_WIDTH, SAME_PROFILE = 0.1, 0.9
+# A feature of the mean profile is believed at this many standard deviations.
 PROFILE_SIGMA = 4.5
-# So many filaments show how stiff they all are.
+# The stiffness is estimated from this many filaments.
 STIFFNESS_FILAMENTS = 16
 
 
@@ -156,7 +157,7 @@ class Template:
         return replace(self, equator=4 * self.frequencies[0] * waves @ values)
 
     def widths(self, radius_angstrom: float) -> list[Template]:
-        """`alone`, as wide as flattening may make it. A profile that is too narrow locks onto one wall."""
+        """`alone` at each width that flattening may give. Too narrow a template would match one wall only."""
         count = round(WIDTH_RANGE * radius_angstrom / (ROUNDS_ANGSTROM[-1] / 2))
         return [
             self.alone(radius_angstrom, 1 + step * WIDTH_RANGE / max(count, 1))
@@ -198,7 +199,7 @@ def match(blocks: Blocks, template: Template, resolution_angstrom: float = 0.0) 
 
 
 def _score(blocks: Blocks, template: Template, offsets: np.ndarray) -> float:
-    """Nats for the template, at its best contrast, against no filament at all."""
+    """The log likelihood of the template, at its best contrast, over that of no filament."""
     model = template.equator * blocks.transfer
     overlap = blocks.fill @ blocks.centred(offsets).real @ (model / template.variance)
     return max(overlap, 0) ** 2 / (blocks.fill.sum() * (model**2 / template.variance).sum() + 1e-30)
@@ -263,7 +264,7 @@ def templates_by_width(filaments: Sequence[Blocks], common: Template, workers: W
         seeds = (np.argsort(oddness)[: count // 5] for oddness in (-distance, best / lengths))
         trials = workers.map(lambda seed: scored(fitted(seed))[0], seeds, "Looking for other widths")
         score = max(trials, key=lambda trial: np.maximum(trial, best).sum())
-        # Even in ice, a profile gains about a nat a frequency on the filaments that it was made from.
+        # Even in ice, a profile gains a log likelihood of about 1 a frequency on its own filaments.
         members = np.flatnonzero(score > np.maximum(CLEARLY_BETTER * best, len(variance) / 2))
         if len(members) < FEWEST_FILAMENTS or (score - best)[members].sum() < 3 * len(variance):
             break
@@ -281,7 +282,7 @@ def templates_by_width(filaments: Sequence[Blocks], common: Template, workers: W
 
 
 def _is_another_width(new: Template, known: Sequence[Template], members: Sequence[Blocks]) -> bool:
-    """Filaments with neighbours also have a profile of their own, and so has a pair seen as one."""
+    """Whether the new profile is of another width, and not of filaments with neighbours or of pairs."""
     contrast = known[0].profile.contrast
     own, *others = (each.profile.times(contrast) for each in (new, *known))
     # Under their own profile, filaments come back to their picks.

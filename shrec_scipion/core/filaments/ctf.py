@@ -39,7 +39,7 @@ class Ctf:
 
     @property
     def defocus_angstrom(self) -> Any:
-        """The mean of the two."""
+        """The mean of defocus U and V."""
         return (self.defocus_u_angstrom + self.defocus_v_angstrom) / 2
 
     def aligned(self, psi_deg: Any) -> Ctf:

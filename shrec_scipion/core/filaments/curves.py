@@ -9,7 +9,7 @@ import numpy as np
 from scipy import interpolate
 from scipy.linalg import lapack
 
-# From a limp phage to a microtubule.
+# The values that `Stiffness.likeliest` tries: from a flexible phage to a microtubule.
 PERSISTENCE_LENGTHS_ANGSTROM = tuple(np.geomspace(1e4, 1e8, 9))
 SCATTERS_ANGSTROM = (0.1, 0.3, 1.0, 2.0, 4.0, 8.0, 16.0)
 # The (period, amplitude) of a swing. It keeps its phase for this many periods.
@@ -47,7 +47,7 @@ class Stiffness:
 
     @staticmethod
     def likeliest(filaments: Sequence[Points], swings: bool = True) -> Stiffness:
-        """That of the highest likelihood, by a search along each parameter in turn."""
+        """The maximum-likelihood stiffness, by a search along each parameter in turn."""
         best = Stiffness()
         grids: dict[str, Sequence] = {
             "scatter_angstrom": SCATTERS_ANGSTROM,

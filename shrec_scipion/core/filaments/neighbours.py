@@ -14,7 +14,8 @@ from scipy import fft, ndimage
 PIECE_ANGSTROM = 420.0
 # With fewer filaments, chance agreement between neighbours does not average out.
 FEWEST_FILAMENTS = 6
-# The sides agree where they do so by this many standard errors, with no wider gap than this.
+# A row and its mirror row agree if they correlate by this many standard errors. The filament ends at the
+# first gap of this width between rows that agree.
 AGREEING_SIGMA, WIDEST_GAP_ANGSTROM = 4.0, 25.0
 # Rows that hold this share of all agreement are surely inside the filament.
 INSIDE_SHARE = 0.99
@@ -23,7 +24,7 @@ NEIGHBOUR_POWER = 0.3
 
 
 def radius_beside_neighbours(images: Sequence[np.ndarray], pixel_angstrom: float) -> float | None:
-    """The filament's radius, if layer lines go on past it. `images` are (height, length), with centred axes."""
+    """The filament's radius in Å if neighbours touch it, else None. `images` are centred (height, length)."""
     if len(images) < FEWEST_FILAMENTS:
         return None
     length, middle = int(PIECE_ANGSTROM / pixel_angstrom), len(images[0]) // 2
@@ -40,7 +41,7 @@ def radius_beside_neighbours(images: Sequence[np.ndarray], pixel_angstrom: float
     # The noise at each height is what the heights around it hold.
     noise = ndimage.median_filter(power, (3, 15), mode="reflect") + 1e-30
     each, excess = np.array(agreements) / noise, power / noise - 1
-    # Products of different filaments alone, in which neither noise nor one pair of neighbours adds up.
+    # Cross terms between different filaments only: noise and chance agreement of neighbours average to 0.
     shared = (each.sum(axis=0) ** 2 - (each**2).sum(axis=0)).sum(axis=1)
     error = np.sqrt(2 * ((each**2).sum(axis=0) ** 2).sum(axis=1))
     # Next to the axis the two sides are the same pixels.
@@ -50,7 +51,7 @@ def radius_beside_neighbours(images: Sequence[np.ndarray], pixel_angstrom: float
         return None
     inside = agrees[np.searchsorted(np.cumsum(shared[agrees]), INSIDE_SHARE * shared[agrees].sum())] + 1
     on_lines = ndimage.gaussian_filter1d(excess @ np.maximum(excess[:inside].mean(axis=0), 0) ** 2, 1.0)
-    # Each wall thins out towards the place where the two touch.
+    # The layer lines' power has a minimum where the two walls touch.
     contact = inside - 1 + int(np.argmin(on_lines[inside - 1 : 7 * inside // 5 + 2]))
     rise = on_lines[contact : 2 * contact].max() - on_lines[contact]
     return contact * pixel_angstrom if rise > NEIGHBOUR_POWER * on_lines[:inside].mean() else None

@@ -69,7 +69,7 @@ class Profile:
 
     @staticmethod
     def of_strips(strips: Sequence[Strip]) -> Profile:
-        """That of strips which show one kind of filament."""
+        """The mean profile of strips that show one kind of filament, weighted by length and CTF."""
         frequencies = strips[0].mean_row[0]
         transfer = np.array([np.abs(strip.ctf.evaluate(0.0, frequencies)) for strip in strips])
         weights = np.array([strip.length_angstrom for strip in strips])[:, None] * transfer

@@ -18,7 +18,8 @@ WORKING_PIXEL_ANGSTROM = 2.0
 TILE_SPACING, TILE_REACH = 0.5, 0.35
 # Linear interpolation on a grid this much finer, with its blur undone, misplaces 1 % of the power at Nyquist.
 OVERSAMPLING = 2
-SEAM_PX = 6
+# Neighbouring tiles are blended over this many pixels.
+BLEND_PX = 6
 # Images are scaled so that their power in this band, in 1/Å, is 1. It is mostly noise, at any pixel size.
 SCALING_BAND = (1 / 30, 1 / 12)
 # A pixel is hot if it stands this many standard deviations from its neighbours. Noise does once in 1e9.
@@ -58,7 +59,7 @@ def choose_tiles(along_angstrom: np.ndarray, spacing_angstrom: float) -> np.ndar
 
 
 def axis_direction(image: np.ndarray, pixel_angstrom: float) -> np.ndarray:
-    """The unit vector (x, y) along the filament in one image: square to its spectrum's brightest spoke."""
+    """The unit vector (x, y) along the filament in one image: at right angles to its equator."""
     box = len(image)
     grid = np.arange(box) - box // 2
     window = np.cos(np.pi / 2 * np.minimum(np.hypot(grid[:, None], grid) / (box / 2), 1))
@@ -83,7 +84,7 @@ def _interpolate(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class TileSpectra:
-    """(k, 2 h + 1, h + 1) transforms, phase-flipped or not, about the centres of images, scaled by `SCALING_BAND`."""
+    """The (k, 2 h + 1, h + 1) transforms of k tiles about their centres, with power 1 in `SCALING_BAND`."""
 
     values: np.ndarray
     span_angstrom: float
@@ -93,7 +94,7 @@ class TileSpectra:
     def of(
         images: np.ndarray, segments: Segments, chosen: np.ndarray, cropped_px: int, flipped: bool = True
     ) -> TileSpectra:
-        """Those of the (k, box, box) images of some segments of one filament, cropped in Fourier space."""
+        """From (k, box, box) images of one filament: cropped to `cropped_px` and, if asked, phase-flipped."""
         pixel_angstrom, ctf, optics = (
             segments.pixel_angstrom,
             segments.ctf[chosen],
@@ -161,15 +162,15 @@ class Tiles:
         normals = (path.normals if normals is None else normals) @ magnification.T
         centres = path.locate(self.centres)[0] / step
         reach = TILE_REACH * size * self.pixel_angstrom / step
-        seams = np.r_[-np.inf, (centres[1:] + centres[:-1]) / 2, np.inf]
+        joins = np.r_[-np.inf, (centres[1:] + centres[:-1]) / 2, np.inf]
         across = (np.arange(height_px, dtype=np.float32) - height_px // 2)[:, None] * (
             step / self.pixel_angstrom
         )
         columns = np.arange(len(path.points))
         image, total = np.zeros((height_px, len(columns)), np.float32), np.zeros(len(columns), np.float32)
         for index, centre in enumerate(centres):
-            inside = np.minimum(columns - seams[index], seams[index + 1] - columns)
-            weight = np.clip(0.5 + inside / SEAM_PX, 0, 1) * (np.abs(columns - centre) <= reach)
+            inside = np.minimum(columns - joins[index], joins[index + 1] - columns)
+            weight = np.clip(0.5 + inside / BLEND_PX, 0, 1) * (np.abs(columns - centre) <= reach)
             used = np.flatnonzero(weight)
             if len(used) == 0:
                 continue

@@ -27,7 +27,7 @@ def is_cross_beta(height_per_angstrom: float) -> bool:
 
 
 def stacking_forms(fold: int, rate_deg_per_angstrom: float, spacing_angstrom: float) -> list[Symmetry]:
-    """The symmetries that a section of this fold can have, which differ only on the cross-β line.
+    """The symmetries of a fibril whose cross-section has this fold. They differ only on the cross-β line.
 
     They are Cn, the screw in which each protofilament lies a part of a rung above the last, and C1.
     """

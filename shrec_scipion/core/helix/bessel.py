@@ -37,12 +37,12 @@ FLATTENING_STEP = 0.2
 EMPTY_VARIANCE = 0.003
 # A line's signal-to-noise ratio is unknown: each of these is equally likely.
 SIGNAL_LEVELS = np.logspace(-1, 7, 17)
-# It is no more than this many times what the line's plain power suggests.
+# That ratio is at most this many times its estimate from the line's total power.
 LARGEST_EXCESS = 10.0
-# From one tilt that is told apart to the next, the near wall moves by this phase of a typical line.
+# One step of a grid of tilts moves the near wall along the axis by this phase of a typical line.
 TILT_STEP_RAD = 0.7
 LARGEST_TILT_RAD, TYPICAL_TILT_RAD = np.radians(20), np.radians(5)
-# So many values are worked on at once, which keeps them in the processor's cache.
+# This many values are worked on at once, which keeps them in the processor's cache.
 BLOCK = 1 << 18
 # A wide tube at a fine pixel has tables of hundreds of MB. Beyond this they are made again when needed.
 TABLES_BYTES = 500e6
@@ -121,7 +121,7 @@ class Equations:
         return Equations(both(self.data, other.data), both(self.weight, other.weight))
 
     def flattened_by(self, steps: int) -> Equations:
-        """As if every filament were flatter by so many steps."""
+        """The equations if every filament were flatter by this many steps."""
         return Equations(
             *({step + steps: v for step, v in each.items()} for each in (self.data, self.weight))
         )
@@ -160,7 +160,7 @@ class RingBasis:
         return RingBasis.of, (self.density, self.resolution_angstrom)
 
     def table(self, step: int = 0) -> np.ndarray:
-        """(orders, samples, rings) J_n(2 pi R r), for a tube that is flattened by so many steps."""
+        """(orders, samples, rings) J_n(2 pi R r), for a tube that is flattened by this many steps."""
         if step not in self._tables:
             if sum(table.nbytes for table in self._tables.values()) > TABLES_BYTES:
                 self._tables = {}
@@ -194,7 +194,7 @@ class RingBasis:
         )
 
     def normal_matrices(self, weight: dict[int, np.ndarray], orders: np.ndarray) -> np.ndarray:
-        """(l, rings, rings) the curvature of the log likelihood in each line's rings, for `Equations.weight`."""
+        """(l, rings, rings) each line's normal matrix Jᵀ diag(weight) J, from `Equations.weight`."""
         normal = np.zeros((len(orders), *[len(self.radii_angstrom)] * 2), np.float32)
         for step, weights in weight.items():
             table, roots = self.table(step), np.sqrt(np.maximum(weights, 0), dtype=np.float32)
@@ -206,10 +206,9 @@ class RingBasis:
 
     def solve(self, equations: Equations, orders: np.ndarray, flattening_angstrom: float = 0.0) -> Posterior:
         """The likeliest rings of each line, taken alone."""
-        data = sum(self.onto_rings(values, orders, step) for step, values in equations.data.items())
-        return Posterior(
-            self.normal_matrices(equations.weight, orders), data, self.variance(flattening_angstrom)
-        )
+        data = [self.onto_rings(values, orders, step) for step, values in equations.data.items()]
+        normal = self.normal_matrices(equations.weight, orders)
+        return Posterior(normal, sum(data[1:], data[0]), self.variance(flattening_angstrom))
 
     def _rows(self, orders: np.ndarray) -> np.ndarray:
         return np.minimum(np.abs(orders), self.highest_order)
@@ -231,13 +230,13 @@ def quarter_turns(orders: np.ndarray) -> np.ndarray:
 
 
 class Posterior:
-    """Each line's rings under a normal prior whose shape is given, and whose size the line chooses.
+    """Each line's rings under a normal prior of a given radial shape, scaled to maximise the line's evidence.
 
     Attributes:
         normal, data: as they were given.
         rings: (l, rings) the posterior mean.
         gain: (l,) each line's log likelihood over that of noise, with its rings integrated out.
-        cost: (l,) what is to be taken from any log likelihood that uses `rings`, to the same end.
+        cost: (l,) the Occam penalty: the log likelihood at `rings`, less `gain`.
         prior_variance: (l, rings) of the real part, and of the imaginary part.
     """
 
@@ -275,7 +274,7 @@ class Posterior:
         return times_blocks(self._axes, self._along_axes(data) * self._shrunk) * self._spread
 
     def times(self, signs: np.ndarray) -> Posterior:
-        """That of data with these (l, 1) signs."""
+        """The posterior for the data times these (l, 1) signs."""
         other = copy(self)
         other.data, other.rings = self.data * signs, self.rings * signs
         return other
@@ -294,11 +293,11 @@ class Slices:
     """Where t views cut the transforms of l lines, at v frequencies V >= 0 across the axis.
 
     Attributes:
-        turn: (t, l, v) exp(i n atan2(V, W)). At -V it is the conjugate.
+        turn: (t, l, v) the phase factor exp(i n atan2(V, W)). At -V it is the conjugate.
     """
 
     def __init__(self, basis: RingBasis, orders: np.ndarray, depth: np.ndarray, across: np.ndarray) -> None:
-        """`depth` is W, (t, l, 1) or (t, l, v)."""
+        """`depth` is the frequency W along the beam, (t, l, 1) or (t, l, v)."""
         depth, across = depth.astype(np.float32), across.astype(np.float32)
         size = np.sqrt(across**2 + depth**2)
         # atan2(V, W) is a quarter turn less twice this arctangent, which NumPy is slow to take.

@@ -8,9 +8,9 @@ from shrec_scipion.core.geometry import wrap
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.types import Protofilaments, Starts, Symmetry
 
-# Rows of subunits count as protofilaments if there are so many, and they lean from the axis by less than this.
+# Rows of subunits count as protofilaments if there are this many, leaning from the axis by less than this.
 FEWEST_PROTOFILAMENTS, STEEPEST_SKEW_DEG = 5, 6.0
-# A microtubule has monomers so far apart along so many protofilaments, on a wall of this width for each.
+# A microtubule's ranges: of the monomers' spacing, the number of protofilaments and the outer width of each.
 TUBULIN_ANGSTROM, MICROTUBULE_COUNTS, TUBULIN_WIDTH_ANGSTROM = (38.0, 44.0), (8, 20), (45.0, 100.0)
 
 
@@ -36,7 +36,10 @@ def _main_lines(lattice: Lattice, radius_angstrom: float) -> list[tuple[int, flo
 
 
 def protofilament_lines(lattice: Lattice, radius_angstrom: float) -> Lattice | None:
-    """The lattice with its protofilaments as the first basic line, if it has any, and the starts as the second."""
+    """The lattice, rebased so that its orders are the numbers of protofilaments and of starts.
+
+    None if it has no protofilaments.
+    """
     lattice = lattice.reduced(radius_angstrom)
     for rows in np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 1], [0, 1]], [[1, -1], [0, 1]]]):
         (count, starts), (first, second) = (trial := lattice.rebased(rows)).orders, trial.heights
@@ -81,8 +84,9 @@ def protofilaments(lattice: Lattice, radius_angstrom: float) -> Protofilaments |
 def seam_lattices(lattice: Lattice, radius_angstrom: float) -> list[tuple[Lattice, float]]:
     """The lattices that hold this one if two kinds of subunit alternate along its protofilaments.
 
-    The alternation is half a wave of the lattice. Where that has no whole order it cannot close round the
-    tube, and leaves a seam. Only a whole turn of subunits then repeats. Each comes with that order.
+    The alternation gives a layer line at half the height and half the order of the start helices' line. An
+    odd number of starts makes that order a half-integer: the pattern cannot close round the tube, and leaves
+    a seam. Only a whole ring of dimers then repeats. Each lattice is returned with that half-integer order.
     """
     lines = protofilament_lines(lattice, radius_angstrom)
     if lines is None or lines.orders[1] % 2 == 0:

@@ -44,12 +44,12 @@ class Lattice:
 
     @property
     def is_searchable(self) -> bool:
-        """With fewer subunits, the lines crowd so that the lattice would fit anything."""
+        """Whether rise / Cn is under the limit. Beyond it, lines crowd so that they would fit anything."""
         return self.subunits_per_angstrom * LARGEST_RISE_ANGSTROM > 1
 
     @property
     def symmetry(self) -> Symmetry:
-        """The twist is the smallest of its equivalent forms."""
+        """Rise, twist and Cn, with the twist that is smallest among its equivalent forms."""
         first, second = (int(order) for order in self.orders)
         cn = math.gcd(first, second)
         rise = cn / self.subunits_per_angstrom
@@ -149,7 +149,7 @@ def sublattices(factors: Sequence[int] = (2, 3, 5)) -> list[np.ndarray]:
 
 
 def superlattices(lattice: Lattice, factors: Sequence[int] = (2, 3)) -> list[np.ndarray]:
-    """(2, 2) bases of the lattices that hold this one and have so many times the lines: fewer subunits."""
+    """(2, 2) bases of the lattices that hold this one and have 2 or 3 times the lines: fewer subunits."""
     bases = [np.linalg.inv(rows).T for rows in sublattices(factors)]
     return [rows for rows in bases if np.allclose(rows @ lattice.orders, lattice.rebased(rows).orders)]
 

@@ -8,9 +8,10 @@ from shrec_scipion.core.helix.forms import main_starts, protofilaments, slowest_
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.types import Candidate, Symmetry
 
-# A range reaches so many standard errors, and at least this share of the spacing of the layer lines.
+# To each side, a range reaches this many standard errors, and moves the main lines by at least this share.
 RANGE_SIGMA, LEAST_RANGE = 5.0, 0.02
-# But only this share of a slow twist, so that it holds one hand, and this share of the rise, as RELION demands.
+# That floor is at most this share of a slow twist, so that the range holds one hand. RELION demands that the
+# rise's range be no more than the second share of it.
 SLOW_RANGE, WIDEST_RISE = 0.25, 0.15
 LEAST_TWIST_RANGE_DEG = 0.02
 
@@ -22,7 +23,7 @@ def as_candidate(
     radius_angstrom: float,
     rise_assumed: bool = False,
 ) -> Candidate:
-    """`errors` are the standard errors of the rise, in Å, and of the twist, in degrees."""
+    """The candidate for a symmetry. `errors` are the standard errors of rise (Å) and twist (°)."""
     rise, twist, lattice = symmetry.rise_angstrom, symmetry.twist_deg, Lattice.of(symmetry)
     stretch = min(max(RANGE_SIGMA * errors[0], LEAST_RANGE * rise), WIDEST_RISE * rise)
     shear = LEAST_RANGE * 360 / np.abs(lattice.reduced(radius_angstrom).orders).sum()

@@ -87,7 +87,7 @@ class ForkShare:
 
 @contextmanager
 def forked(size: int) -> Iterator[Forks]:
-    """So many processes run the block. Only this one goes on after it; the others end there, or when it does."""
+    """`size` processes run the block. Only the caller goes on after it, and the forks never outlive it."""
     begun, parent = np.frombuffer(mmap.mmap(-1, 4 * MOST_SHARED), np.int32), os.getpid()
     pipes: list[Connection] = []
     children: list[int] = []

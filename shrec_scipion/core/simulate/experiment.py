@@ -10,7 +10,8 @@ from dataclasses import dataclass
 class Experiment:
     """How filaments lie, are imaged and are picked. The defaults give a small, clean data set.
 
-    A spread is a standard deviation between filaments. A share is of the filaments, and is met exactly.
+    A spread is a standard deviation between filaments. A share is of the filaments, and is met exactly,
+    except those of rafts and dirt, which are chances.
 
     Attributes:
         segments_per_filament: the mean; `length_spread` is relative to it.
@@ -20,10 +21,11 @@ class Experiment:
         noise_colour: the noise's power at low frequency is 1 + this times that at high frequency.
         b_factor_angstrom2: the fall of the signal with frequency.
         contrast: 1 for bright protein, -1 for dark.
-        defocus_error_angstrom: the spread of the error in each recorded defocus, and in a third of its astigmatism.
+        defocus_error_angstrom: the spread of each recorded defocus' error. Its astigmatism's is a third.
         anisotropy: the images are magnified by so much more along x than along y.
         beam_tilt_mrad: along x. Like the anisotropy, it is not recorded.
-        depth: 1 gives each bead its own defocus, as RELION's --ewald assumes; -1 mirrors that; 0 is a projection.
+        depth: 1 gives each bead its own defocus, with the sign that RELION's --ewald assumes, and -1 with the
+            other. 0 gives a projection.
         psi_deg: the in-plane angle of every filament, give or take half a turn. None is any angle.
         reversed_share: filaments picked from their other end.
         bend_radius_angstrom: the curvature's spread is one over this.
@@ -33,7 +35,8 @@ class Experiment:
         twist_wander_deg: the azimuth's random drift over 1000 Å.
         twist_spread_deg: the spread of the azimuth's steady gain over 1000 Å.
         rise_spread: relative to the rise.
-        flattening: the filament is wider by this fraction, and as much lower. `flattening_spread` is relative to it.
+        flattening: the filament is wider by this fraction, and thinner along the beam by as much.
+        flattening_spread: relative to `flattening`.
         kind_shares: one for each helix of a mixture; equal if empty.
         ice_share: picks on bare ice.
         crossing_share, break_share: filaments crossed by another, or broken, at one place.

@@ -103,7 +103,7 @@ def _place(poses: Poses) -> np.ndarray:
 
 
 def _phase_error(line: np.ndarray, turn_deg: np.ndarray, slip_angstrom: np.ndarray) -> np.ndarray:
-    """The error of the phase of a layer line, given as its order and height, in degrees about its circular mean."""
+    """The phase error of the layer line (order, height), in degrees about its circular mean."""
     error = np.exp(1j * (line[0] * np.radians(turn_deg) + 2 * np.pi * line[1] * slip_angstrom))
     return np.angle(error * np.conj(error.sum()), deg=True)
 

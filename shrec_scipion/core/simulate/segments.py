@@ -247,7 +247,7 @@ def _pick(
         along = np.r_[0, np.cumsum(np.hypot(*np.diff(line, axis=0).T))]
         sides = (*line.T, filament.angles_deg[:: 1 if backwards else -1, 2] + flip)
         x, y, psi = (np.interp(track, along - along[middle], side) for side in sides)
-        return np.column_stack([x, y]) + np.linspace(*errors, count), wrap(psi)
+        return np.column_stack([x, y]) + np.linspace(errors[0], errors[1], count), wrap(psi)
     ends = ends + errors
     direction = (ends[1] - ends[0]) / np.linalg.norm(ends[1] - ends[0])
     return ends.mean(axis=0) + track[:, None] * direction, np.full(count, psi_of_direction(direction))
