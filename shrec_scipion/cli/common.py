@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 
 def positive_int(text: str) -> int:
@@ -45,3 +46,12 @@ def add_thread_options(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="threads in each process (default: one a core, or 1 under mpirun)",
     )
+
+
+def add_switch(parser: Any, name: str, meaning: str, default: str) -> None:
+    """`--name` and `--no-name`. With neither, the value is None."""
+    key = name.replace("-", "_")
+    parser.add_argument(
+        f"--{name}", dest=key, action="store_const", const=True, help=f"{meaning} (default: {default})"
+    )
+    parser.add_argument(f"--no-{name}", dest=key, action="store_const", const=False, help="the opposite")

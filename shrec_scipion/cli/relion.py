@@ -7,7 +7,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from shrec_scipion.cli.common import add_output_options, positive_float, positive_int
+from shrec_scipion.cli.common import add_output_options, add_switch, positive_float, positive_int
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, Result, Symmetry
 from shrec_scipion.relion import commands as relion
@@ -28,6 +28,12 @@ SOURCES: dict[str, dict[str, Any]] = {
     "verdict": {"choices": (CONFIDENT, AMBIGUOUS), "help": "that of the search which gave --symmetry"},
     "rise": {"type": positive_float, **PAIR, "help": "the range of the local search of the rise, in Å"},
     "twist": {"type": float, **PAIR, "help": "that of the twist, in degrees and with its sign"},
+}
+# What goes with a symmetry.
+SWITCHES = {
+    "dihedral": "the point group is Dn, with a two-fold axis along the map's x",
+    "seam": "the helix has a seam, so that no helical symmetry may be imposed",
+    "hand-measured": "the images decided the sign of the twist",
 }
 REFERENCE_SOURCES = ("particles", "map", "pixel", "diameter", "symmetry", "verdict", "rise", "twist")
 CONTRASTS = {"bright": 1, "dark": -1}
@@ -91,6 +97,8 @@ def _add_step(commands: Any, name: str, text: str, step: Any, sources: tuple[str
     group = parser.add_argument_group("inputs that replace those of --from")
     for source in sources:
         group.add_argument(f"--{source}", **SOURCES[source])
+    for switch, meaning in SWITCHES.items() if "symmetry" in sources else ():
+        add_switch(group, switch, meaning, "as in --from, or no")
     parser.set_defaults(action=lambda arguments: _tell(step(arguments), arguments.output))
     return parser
 
@@ -185,6 +193,7 @@ def _start(arguments: argparse.Namespace) -> Start:
         verdict=given["verdict"],
         contrast=CONTRASTS.get(getattr(arguments, "contrast", "")),
         phase_flipped=getattr(arguments, "phase_flipped", False),
+        **{name: getattr(arguments, name, None) for name in ("dihedral", "seam", "hand_measured")},
     )
 
 

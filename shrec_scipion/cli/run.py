@@ -6,7 +6,13 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from shrec_scipion.cli.common import add_output_options, add_thread_options, positive_float, positive_int
+from shrec_scipion.cli.common import (
+    add_output_options,
+    add_switch,
+    add_thread_options,
+    positive_float,
+    positive_int,
+)
 from shrec_scipion.cli.extract import add_extraction_options, extraction_options
 from shrec_scipion.cli.printing import print_result
 from shrec_scipion.cli.spectral import add_spectral_options, spectral_options
@@ -43,7 +49,7 @@ def add_commands(commands: Any) -> None:
         metavar="K",
         help="which kind of a mixture to solve, or all (default: 1, the largest)",
     )
-    _add_switch(
+    add_switch(
         parser,
         "polish",
         "refine at the images' own pixel",
@@ -72,8 +78,8 @@ def add_commands(commands: Any) -> None:
     known.add_argument(
         "--contrast", choices=CONTRASTS, default=AUTO, help="how protein looks in the images (default: auto)"
     )
-    _add_switch(known, "phase-flipped", "the images are phase-flipped already", "found from the images")
-    _add_switch(known, "mirrored", MIRRORED_HELP, f"${MIRRORED_VARIABLE}, or no")
+    add_switch(known, "phase-flipped", "the images are phase-flipped already", "found from the images")
+    add_switch(known, "mirrored", MIRRORED_HELP, f"${MIRRORED_VARIABLE}, or no")
     add_extraction_options(parser)
     add_spectral_options(parser)
     parser.set_defaults(action=_run)
@@ -86,7 +92,7 @@ def add_commands(commands: Any) -> None:
     )
     parser.add_argument("--candidate", type=positive_int, default=1, metavar="K", help="default: 1, the best")
     parser.add_argument("--hand", choices=HANDS, help=f"{HAND_HELP} (default: as in that run)")
-    _add_switch(parser, "polish", "refine at the images' own pixel", "if that is finer than the search's")
+    add_switch(parser, "polish", "refine at the images' own pixel", "if that is finer than the search's")
     add_output_options(parser)
     add_thread_options(parser)
     parser.set_defaults(action=_pose)
@@ -104,19 +110,10 @@ def add_commands(commands: Any) -> None:
         "--from", dest="source", type=Path, required=True, metavar="RUN", help="the run's folder"
     )
     parser.add_argument("--hand", choices=HANDS, help=f"{HAND_HELP} (default: as that run was told)")
-    _add_switch(parser, "mirrored", MIRRORED_HELP, "as in that run")
+    add_switch(parser, "mirrored", MIRRORED_HELP, "as in that run")
     add_output_options(parser)
     add_thread_options(parser)
     parser.set_defaults(action=_polish)
-
-
-def _add_switch(parser: Any, name: str, meaning: str, default: str) -> None:
-    """`--name` and `--no-name`. With neither, the value is None."""
-    key = name.replace("-", "_")
-    parser.add_argument(
-        f"--{name}", dest=key, action="store_const", const=True, help=f"{meaning} (default: {default})"
-    )
-    parser.add_argument(f"--no-{name}", dest=key, action="store_const", const=False, help="the opposite")
 
 
 def _kind(text: str) -> int | str:

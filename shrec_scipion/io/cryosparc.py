@@ -74,7 +74,7 @@ def select(fields: Fields, rows: np.ndarray, source: Path) -> Fields:
 
 
 def with_poses(fields: Fields, rows: Table, pixel_angstrom: np.ndarray) -> Fields:
-    """m records, with the poses, half-sets and contrast of their m posed rows."""
+    """m records, with the poses, half-sets, defocus and contrast of their m posed rows."""
     count = len(rows)
     angles, origins = (np.column_stack([rows.numbers(label) for label in pair]) for pair in (ANGLES, ORIGINS))
     alignment = {
@@ -87,6 +87,8 @@ def with_poses(fields: Fields, rows: Table, pixel_angstrom: np.ndarray) -> Field
     }
     earlier = ("alignments3D", "alignments_class")
     kept = {name: values for name, values in fields.items() if not name.startswith(earlier)}
+    for name in {"ctf/df1_A", "ctf/df2_A"} & set(kept):
+        kept[name] = rows.numbers(PER_PARTICLE[name]).astype(kept[name].dtype)
     kept[SIGN] = -(rows.numbers(CONTRAST) if CONTRAST in rows else np.ones(count)).astype("<f4")
     return {**kept, **{f"alignments3D/{name}": values for name, values in alignment.items()}}
 

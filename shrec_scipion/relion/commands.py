@@ -90,11 +90,14 @@ def refine_ranks_fault(ranks: int) -> str | None:
 
 def point_group(candidate: Candidate) -> str:
     """Its name, as RELION and cryoSPARC take it."""
-    return f"C{candidate.symmetry.cn}"
+    return f"{'D' if candidate.dihedral else 'C'}{candidate.symmetry.cn}"
 
 
 def symmetry_words(candidate: Candidate, helix: Helix | None = None) -> list[str]:
     """Every flag of `relion_refine` that states a symmetry. Those that depend on the box need `helix`."""
+    if candidate.seam:
+        # RELION would average the unlike subunits on the two sides of the seam.
+        return _words(sym=point_group(candidate), helix=True, ignore_helical_symmetry=True)
     symmetry, rises, twists = candidate.symmetry, candidate.rise_range_angstrom, candidate.twist_range_deg
     words = _words(
         sym=point_group(candidate),

@@ -6,10 +6,14 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.geometry import axis_frame, wrap
-from shrec_scipion.core.types import Candidate, Poses, Symmetry
+from shrec_scipion.core.helix.amyloid import CROSSOVER_RANGE_ANGSTROM, is_cross_beta
+from shrec_scipion.core.helix.forms import main_starts, protofilaments, slowest_family
+from shrec_scipion.core.helix.lattice import Lattice
+from shrec_scipion.core.types import LEFT, RIGHT, Candidate, Poses, Symmetry
 
 # RELION's advice: a tube mask a little wider than the filament, in a sphere of 90 % of the box, and
 # symmetry taken from the central 30 % of the box, where errors in tilt and psi blur least.
@@ -93,7 +97,52 @@ class Helix:
             twist_error_deg=0.0,
             rise_range_angstrom=(symmetry.rise_angstrom - rise, symmetry.rise_angstrom + rise),
             twist_range_deg=(symmetry.twist_deg - twist, symmetry.twist_deg + twist),
+            starts=tuple(main_starts(symmetry, self.diameter_angstrom / 2)),
+            protofilaments=protofilaments(Lattice.of(symmetry), self.diameter_angstrom / 2),
         )
+
+
+def hand_of(symmetry: Symmetry, diameter_angstrom: float) -> str:
+    """By the sign of the twist or, for rungs at the cross-β spacing, of their slow twist."""
+    lattice = Lattice.of(symmetry)
+    fold, rate_deg = slowest_family(lattice, diameter_angstrom / 2)
+    is_amyloid = (
+        is_cross_beta(lattice.subunits_per_angstrom / fold)
+        and abs(rate_deg) * CROSSOVER_RANGE_ANGSTROM[0] < 180
+    )
+    return RIGHT if (rate_deg if is_amyloid else symmetry.twist_deg) >= 0 else LEFT
+
+
+def two_fold_likeness(volume: np.ndarray, pixel_angstrom: float, diameter_angstrom: float) -> float:
+    """The correlation of a cubic map's middle with itself turned about x, without its mean about the axis."""
+    centre = len(volume) // 2
+    half, width = (
+        min(int(size / 2 / pixel_angstrom), centre - 1)
+        for size in (CENTRAL_SHARE * len(volume) * pixel_angstrom, diameter_angstrom)
+    )
+    across = slice(centre - width, centre + width + 1)
+    # Noise, which has no symmetry, lies mostly near Nyquist.
+    part = ndimage.gaussian_filter(volume[centre - half : centre + half + 1, across, across].astype(float), 1)
+    grid = np.arange(-width, width + 1)
+    radius = np.hypot(grid[:, None], grid)
+    ring = np.unique(radius, return_inverse=True)[1].reshape(radius.shape)
+    mean = np.bincount(ring.ravel(), part.mean(axis=0).ravel()) / np.bincount(ring.ravel())
+    part = (part - mean[ring]) * (radius <= width)
+    return float(np.vdot(part, part[::-1, ::-1]) / (np.vdot(part, part) or 1))
+
+
+def tilted_below_90(poses: Poses) -> Poses:
+    """The same views of a map with a two-fold axis along x, with no tilt above 90°.
+
+    Under Dn RELION samples no other tilts, and its local searches do not try the psi of the equivalent view.
+    """
+    is_turned = poses.tilt_deg > 90
+    return replace(
+        poses,
+        rot_deg=np.where(is_turned, -poses.rot_deg, poses.rot_deg),
+        tilt_deg=np.where(is_turned, 180 - poses.tilt_deg, poses.tilt_deg),
+        psi_deg=wrap(poses.psi_deg + 180 * is_turned),
+    )
 
 
 def on_nearest_subunit(poses: Poses, symmetry: Symmetry) -> Poses:

@@ -18,17 +18,16 @@ import numpy as np
 from shrec_scipion.core.picks.chains import group_numbers
 from shrec_scipion.io.columns import read_contrast
 from shrec_scipion.io.labels import CONTRAST, MICROGRAPH
-from shrec_scipion.io.locate import locate_files
 from shrec_scipion.io.maps import write_stack
 from shrec_scipion.io.missing import listed
 from shrec_scipion.io.mrc import MrcFile
-from shrec_scipion.io.optics import state_assumptions
+from shrec_scipion.io.optics import MTF, locate_mtf_files, state_assumptions
 from shrec_scipion.io.particles import IMAGE, ParticleTable
 from shrec_scipion.io.posed import clear_origin_priors
 from shrec_scipion.io.star import Table, read_star
 from shrec_scipion.io.text import file_name
 
-STACKS, MTF = "Particles", "rlnMtfFileName"
+STACKS = "Particles"
 FIRST_WITH_FLOAT16 = (4, 0)
 SPECIAL = re.compile(r"[#%:@\\>]")
 
@@ -134,9 +133,8 @@ def _place_mtf_files(table: ParticleTable, folder: Path) -> list[str]:
     """A refinement reads the detectors' MTF files if the optics groups name different ones."""
     if MTF not in table.optics:
         return []
-    names = sorted(set(table.optics.text(MTF)))
-    # The table may have left its project; the stacks have not.
-    found = dict(zip(names, locate_files(names, table.stacks[0].path, table.path)[0]))
+    found = locate_mtf_files(table)
+    names = list(found)
     missing = [name for name, path in found.items() if path is None]
     if missing and len(names) > 1:
         del table.optics.columns[MTF]

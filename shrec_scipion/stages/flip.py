@@ -1,11 +1,11 @@
-"""The other hand. Projections cannot tell it, so maps, poses and twist turn together and fit as before."""
+"""The other hand. Maps, poses and twist turn together, so the projections fit as before."""
 
 from __future__ import annotations
 
 from pathlib import Path
 
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.geometry import mirror_candidate, mirror_map, mirror_poses
+from shrec_scipion.core.geometry import mirror_candidate, mirror_map, mirror_poses, other_hand
 from shrec_scipion.core.types import Result
 from shrec_scipion.io import results
 from shrec_scipion.io.folder import output_folder
@@ -13,8 +13,11 @@ from shrec_scipion.io.maps import write_map
 from shrec_scipion.io.particles import read_particle_table
 from shrec_scipion.io.posed import CONFIDENCE, set_poses
 from shrec_scipion.relion.answers import has_poses, read_poses
-from shrec_scipion.relion.helix import Helix
+from shrec_scipion.relion.helix import Helix, tilted_below_90
 from shrec_scipion.stages.relion_start import Start
+
+REASON = "This is the mirror image, whose projections fit the segments as well."
+AGAINST_THE_IMAGES = "The images had shown the other hand. This one is right only if they are mirrored."
 
 
 def flip_hand(start: Start, out: Path, overwrite: bool = False) -> Result:
@@ -36,10 +39,13 @@ def flip_hand(start: Start, out: Path, overwrite: bool = False) -> Result:
             write_map(work.path / name, mirror_map(volume), pixel)
         if table:
             rows = table.rows.take(slice(None))
-            set_poses(rows, mirror_poses(read_poses(rows)), table.pixel_angstrom)
+            poses = mirror_poses(read_poses(rows))
+            set_poses(rows, tilted_below_90(poses) if start.dihedral else poses, table.pixel_angstrom)
             if CONFIDENCE not in table.rows:
                 del rows.columns[CONFIDENCE]
             table.write(work.path / results.PARTICLES, rows)
-        result = start.result("flip", "This is the mirror image, which fits the segments as well.", candidate)
+        result = start.result("flip", REASON, candidate)
+        result.notes += [AGAINST_THE_IMAGES] * result.hand_measured
+        result.hand, result.hand_measured = other_hand(result.hand), False
         results.write_result(work.path, result)
     return result

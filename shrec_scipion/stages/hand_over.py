@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from shrec_scipion.core.filaments.ctf import NO_CTF, PHASE_FLIPPED
+from shrec_scipion.core.geometry import axis_frame, psi_of_direction
 from shrec_scipion.core.types import Poses, Result
-from shrec_scipion.io import cryosparc, cs, results
+from shrec_scipion.io import cryosparc, cs, optics, results
 from shrec_scipion.io.locate import PROJECT_MARK
 from shrec_scipion.io.particles import PIXEL, ParticleTable
+from shrec_scipion.relion.helix import tilted_below_90
 from shrec_scipion.relion.recorded import BRIGHT, recorded_contrast
 from shrec_scipion.relion.staging import SPECIAL, needs_no_staging
 from shrec_scipion.stages.load import Particles, posed_table
@@ -22,7 +24,7 @@ def hand_over(folder: Path, particles: Particles, poses: Poses | None, result: R
     """Write the posed segments, and return the result with its record of the images complete."""
     states = particles.segments.ctf.state
     contrast = recorded_contrast(result)
-    is_flipped = bool(result.measurements.get("phase_flipped", (states == PHASE_FLIPPED).all()))
+    is_flipped = bool(result.measurements.get("phase_flipped", particles.is_flipped))
     facts = {"contrast": contrast, "phase_flipped": int(is_flipped), "has_ctf": int((states != NO_CTF).any())}
     facts.update(cryosparc=0, relion_ready=0)
     notes = []
@@ -30,19 +32,41 @@ def hand_over(folder: Path, particles: Particles, poses: Poses | None, result: R
         stated, found = ("dark", "bright") if contrast == BRIGHT else ("bright", "dark")
         notes.append(f"The particle file says that protein is {stated}, but it was taken as {found}.")
     if poses is not None:
-        table = posed_table(particles, poses, contrast, is_flipped)
+        table = _for_relion(particles, poses, result, is_flipped)
         table.write(folder / results.PARTICLES, table.rows)
         if particles.table.cs_fields:
+            table = posed_table(particles, poses, contrast, is_flipped)
             _write_cs(folder, particles.table, particles.rows[np.sort(poses.segments)], table)
         facts["cryosparc"] = int(bool(particles.table.cs_fields))
         facts["relion_ready"] = int(
             contrast == BRIGHT
-            and (is_flipped or PHASE_FLIPPED not in states)
+            and (is_flipped or particles.is_flipped or PHASE_FLIPPED not in states)
             and not SPECIAL.search(str(result.options.get("output", "")))
             and _is_ready_for_relion(particles)
         )
     result = replace(result, measurements={**result.measurements, **facts}, notes=result.notes + notes)
     return _keep_extraction(particles.extracted, folder, result) if particles.extracted else result
+
+
+def _for_relion(particles: Particles, poses: Poses, result: Result, is_flipped: bool) -> ParticleTable:
+    """The posed rows, with the anisotropy that was found, and with the tilts that RELION samples."""
+    segments, found = particles.segments, np.eye(2)
+    if is_uneven := "anisotropy_deg" in result.measurements:
+        doubled = 2 * np.radians(result.measurements["anisotropy_deg"])
+        cos, sin = result.measurements["anisotropy_share"] / 2 * np.array([np.cos(doubled), np.sin(doubled)])
+        found += [[cos, sin], [sin, -cos]]
+        along = axis_frame(poses.psi_deg)[0] @ np.linalg.inv(found).T
+        poses = replace(poses, psi_deg=psi_of_direction(along))
+    # RELION's angles are those in the specimen, but its origins are distances in the images.
+    stated = np.array([group.magnification for group in segments.optics])
+    each = stated[particles.table.group[particles.rows[poses.segments]]]
+    poses = replace(poses, origin_angstrom=np.einsum("nij,nj->ni", each, poses.origin_angstrom))
+    if result.candidates and result.candidates[result.chosen].dihedral:
+        poses = tilted_below_90(poses)
+    table = posed_table(particles, poses, recorded_contrast(result), is_flipped)
+    if is_uneven:
+        optics.magnify(table, stated, found)
+    return table
 
 
 def _keep_extraction(extracted: Path, folder: Path, result: Result) -> Result:
@@ -58,11 +82,11 @@ def _keep_extraction(extracted: Path, folder: Path, result: Result) -> Result:
 
 def _is_ready_for_relion(particles: Particles) -> bool:
     """Whether it can read the images as they are, and wants its reference on the grid of our map."""
-    optics, segments = particles.table.optics, particles.segments
+    groups, segments = particles.table.optics, particles.segments
     return (
         particles.images.negated is None
-        and bool((optics.numbers("rlnImageSize") == segments.box_px).all())
-        and bool(np.allclose(optics.numbers(PIXEL), segments.pixel_angstrom))
+        and bool((groups.numbers("rlnImageSize") == segments.box_px).all())
+        and bool(np.allclose(groups.numbers(PIXEL), segments.pixel_angstrom))
         and needs_no_staging(particles.table)
     )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -102,6 +103,9 @@ class Job:
                 else LEFT
             )
         result = choose_hand(solution.result, posing, asked, self.known_hand, bool(self.options.mirrored))
+        if posing.magnification is not None:
+            (xx, xy), (_, yy) = posing.magnification.tolist()
+            result.measurements["anisotropy_deg"] = math.degrees(math.atan2(2 * xy, xx - yy)) / 2
         if polish:
             result.settings = {**result.settings, "polish": described(POLISH)}
         return self.write(

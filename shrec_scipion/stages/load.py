@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from shrec_scipion.core.filaments.ctf import PHASE_FLIPPED
 from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.picks import find_filaments
 from shrec_scipion.core.types import Poses, Segments
@@ -42,6 +43,11 @@ class Particles:
     stated_contrast: int = 0
     extracted: Path | None = None
 
+    @property
+    def is_flipped(self) -> bool:
+        """Whether the table calls all the images phase-flipped."""
+        return bool(np.all(self.segments.ctf.state == PHASE_FLIPPED))
+
 
 def load_particles(star: Path, workers: Workers | None = None, origin: Path | None = None) -> Particles:
     """Read and check a STAR or .cs file. Only a few images are read, unless it has no exact coordinates."""
@@ -71,6 +77,8 @@ def load_particles(star: Path, workers: Workers | None = None, origin: Path | No
         psi_deg=filaments.psi_deg[order],
         origin_angstrom=origins[order],
         class_number=picks.class_number[order],
+        optics=optics.read_optics(table, notes),
+        optics_group=table.group[rows[order]],
     )
     track = filaments.chains.track_angstrom[order]
     notes, contrast = notes + filaments.notes, int(signs.max() or signs.min())
@@ -96,15 +104,17 @@ def posed_table(
         rows[CONTRAST] = (
             contrast if negated is None else np.where(negated[poses.segments], -contrast, contrast)
         )
-    if is_phase_flipped:
-        optics.mark_phase_flipped(table)
+    # The images may also have shown that a table which calls them all phase-flipped is wrong.
+    if is_phase_flipped or particles.is_flipped:
+        optics.mark_phase_flipped(table, is_phase_flipped)
     optics.state_assumptions(table)
+    optics.refocus(table, poses.refocus_angstrom)
     return table
 
 
 def write_particles(particles: Particles, poses: Poses, path: Path) -> None:
     """Write the `posed_table` of images that are just as their table says."""
-    table = posed_table(particles, poses, particles.stated_contrast or 1)
+    table = posed_table(particles, poses, particles.stated_contrast or 1, particles.is_flipped)
     table.write(path, table.rows)
 
 

@@ -20,7 +20,7 @@ from shrec_scipion.io.particles import PIXEL, ParticleTable, read_particle_table
 from shrec_scipion.io.posed import CONFIDENCE, FLIP_RATIO_LABEL
 from shrec_scipion.relion import commands, staging
 from shrec_scipion.relion.answers import has_poses, read_poses
-from shrec_scipion.relion.helix import Helix, on_nearest_subunit
+from shrec_scipion.relion.helix import Helix, on_nearest_subunit, tilted_below_90
 from shrec_scipion.relion.recorded import BRIGHT, recorded_contrast
 from shrec_scipion.stages.load import Particles, load_particles, posed_table
 from shrec_scipion.stages.relion_start import Start
@@ -50,6 +50,8 @@ class Input:
             raise InputError(f"{odd[0]} has an odd box, and RELION takes only even ones. Extract again.")
         self.poses, self.is_posed = _starting_poses(self.particles)
         self._map = start.read_volume(start.need("map")) if has_reference else None
+        if self._map:
+            start.check_two_fold(*self._map)
         earlier = start.earlier()
         is_same = bool(earlier) and self._has_earlier_images()
         self.ctf_state = self._ctf_state(earlier, is_same)
@@ -91,7 +93,10 @@ class Input:
         `close_to` is the symmetry of a close refinement. RELION counts that as a global search: it would try
         both polarities, and it forgets the shift along the axis, to look for it again within half a rise.
         """
-        table = self.table(on_nearest_subunit(self.poses, close_to.symmetry) if close_to else None)
+        poses = self.poses
+        if close_to and not close_to.seam:
+            poses = on_nearest_subunit(poses, close_to.symmetry)
+        table = self.table(tilted_below_90(poses) if self.start.dihedral else poses)
         if close_to:
             table.rows[FLIP_RATIO_LABEL] = NEVER_FLIP
         for label in staging.STALE_LABELS:
@@ -131,6 +136,9 @@ class Input:
         was_flipped = bool(earlier and earlier.measurements.get("phase_flipped"))
         if states == {NO_CTF}:
             return NO_CTF
+        was_not = bool(earlier and is_same and earlier.measurements.get("phase_flipped") == 0)
+        if states == {PHASE_FLIPPED} and was_not and not self.start.phase_flipped:
+            return RAW
         if states == {PHASE_FLIPPED} or self.start.phase_flipped or (was_flipped and is_same):
             if states - {RAW, PHASE_FLIPPED}:
                 raise InputError(

@@ -96,8 +96,10 @@ class Job(Input):
 
     def refined(self, candidate: Candidate, found: answers.Class3D) -> Candidate:
         """A class's symmetry, with ranges about it for the next step."""
+        if candidate.seam:
+            return replace(candidate, evidence=found.share)
         symmetry = Symmetry(found.rise_angstrom, found.twist_deg, candidate.symmetry.cn)
-        return replace(self.helix.search_around(symmetry), evidence=found.share)
+        return replace(self.helix.search_around(symmetry), evidence=found.share, dihedral=candidate.dihedral)
 
     def finish(self, work: Work, result: Result) -> Result:
         """Write the result, with what was learnt on loading."""

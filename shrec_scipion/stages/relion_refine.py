@@ -124,7 +124,7 @@ def _judge_edges(result: Result, searched: Candidate) -> Result:
         ("rise", symmetry.rise_angstrom, searched.rise_range_angstrom),
         ("twist", symmetry.twist_deg, searched.twist_range_deg),
     ):
-        if high > low and min(value - low, high - value) < EDGE_SHARE * (high - low):
+        if high > low and not searched.seam and min(value - low, high - value) < EDGE_SHARE * (high - low):
             result.verdict = AMBIGUOUS
             result.notes.append(
                 f"The {name} ended at the edge of its search range, {low:.3f} to {high:.3f}, so it is not "

@@ -51,7 +51,7 @@ def postprocess(
     threads: int = 1,
     overwrite: bool = False,
 ) -> Result:
-    """Sharpen the sum of the half maps, and impose the symmetry if it is known. A mask is made if need be."""
+    """Sharpen the sum of the half maps, and impose a known symmetry with no seam. A mask is made if need be."""
     start = start.completed()
     find_version()
     paths = start.need("half_maps")
@@ -71,7 +71,7 @@ def postprocess(
         else:
             write_map(folder / MASK, given_mask, pixel)
         curve, bfactor, notes = _sharpen(helix, bfactor_angstrom2, folder)
-        if candidate:
+        if candidate and not candidate.seam:
             run_program(commands.impose_command(helix, candidate.symmetry, "sharp.mrc", results.MAP), folder)
         else:
             (folder / "sharp.mrc").rename(folder / results.MAP)

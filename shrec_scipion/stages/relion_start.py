@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Candidate, Result, Symmetry
+from shrec_scipion.core.geometry import is_near, mirror_symmetry, other_hand
+from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, RIGHT, Candidate, Result, Symmetry
 from shrec_scipion.io import results
 from shrec_scipion.io.maps import read_map
-from shrec_scipion.relion.helix import Helix
+from shrec_scipion.relion.helix import Helix, hand_of, two_fold_likeness
 from shrec_scipion.relion.recorded import recorded_contrast
 
 # RELION's limit on half the range of the rise, as a share of its middle.
@@ -21,6 +22,11 @@ UNPROVEN = (
     "No confident search is on record for this symmetry. RELION does not test it, and a wrong one can give a "
     "plausible map."
 )
+SEAM_KEPT = "The helix has a seam, so no helical symmetry is imposed, and rise and twist are not refined."
+# A symmetry within this share of the rise and these degrees of an earlier one is a refinement of it.
+SAME_RISE_SHARE, SAME_TWIST_DEG = 0.05, 1.0
+# A map made under Dn has 1. This leaves room for the noise of one that was made without.
+LEAST_TWO_FOLD_LIKENESS = 0.8
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,8 @@ class Start:
         rise_range_angstrom, twist_range_deg: (low, high) of the local symmetry search.
         verdict: that of the search which gave `symmetry`.
         contrast, phase_flipped: the user's word on the images, which overrules any record.
+        dihedral, seam: as in `Candidate`.
+        hand_measured: the images decided the sign of the twist.
     """
 
     folder: Path | None = None
@@ -46,6 +54,9 @@ class Start:
     verdict: str | None = None
     contrast: int | None = None
     phase_flipped: bool = False
+    dihedral: bool | None = None
+    seam: bool | None = None
+    hand_measured: bool | None = None
 
     def earlier(self) -> Result | None:
         """The result in `folder`."""
@@ -74,6 +85,10 @@ class Start:
             "rise_range_angstrom": candidate and candidate.rise_range_angstrom,
             "twist_range_deg": candidate and candidate.twist_range_deg,
         }
+        # A seam or a two-fold axis belongs to the specimen, whichever hand or refinement is given of it.
+        if result.candidates and (not self.symmetry or self._hand_beside(result)):
+            chosen = result.candidates[result.chosen]
+            found.update(dihedral=chosen.dihedral, seam=chosen.seam)
         return replace(self, **{name: value for name, value in found.items() if getattr(self, name) is None})
 
     def origin(self) -> Path | None:
@@ -124,7 +139,30 @@ class Start:
         if rise[1] - rise[0] > WIDEST_RISE_SHARE * (rise[0] + rise[1]) or max(map(abs, twist)) > 360:
             raise InputError("RELION searches the rise within a third of itself, and the twist within ±360°.")
         helix.central_share(rise[1])
-        return replace(default, rise_range_angstrom=rise, twist_range_deg=twist)
+        earlier = self.earlier()
+        # With a seam the step alone does not give the families of helices.
+        if self.seam and earlier and earlier.symmetry == symmetry:
+            default = earlier.candidates[earlier.chosen]
+        return replace(
+            default,
+            rise_range_angstrom=rise,
+            twist_range_deg=twist,
+            dihedral=bool(self.dihedral),
+            seam=bool(self.seam),
+        )
+
+    def check_two_fold(self, volume: np.ndarray, pixel_angstrom: float) -> None:
+        """Refuse a reference that Dn would smear."""
+        if not self.dihedral:
+            return
+        if (
+            two_fold_likeness(volume, pixel_angstrom, self.need("diameter_angstrom"))
+            < LEAST_TWO_FOLD_LIKENESS
+        ):
+            raise InputError(
+                f"{self.map} has no two-fold axis along x through its centre, where RELION's Dn puts it. "
+                "Move the map, or give --no-dihedral."
+            )
 
     def result(self, method: str, reason: str, candidate: Candidate | None, **measurements: float) -> Result:
         """A step's result. RELION does not test a symmetry, so the verdict is the earlier step's."""
@@ -137,12 +175,35 @@ class Start:
             measurements["contrast"] = recorded_contrast(earlier)
             if "phase_flipped" in earlier.measurements:
                 measurements["phase_flipped"] = earlier.measurements["phase_flipped"]
+        notes = [UNPROVEN] if candidate and verdict != CONFIDENT else []
+        hand, is_measured = self._hand(earlier)
         return Result(
             verdict=verdict,
             reason=reason,
             method=method,
             candidates=[candidate] if candidate else [],
-            notes=[UNPROVEN] if candidate and verdict != CONFIDENT else [],
+            notes=notes + [SEAM_KEPT] * bool(candidate and candidate.seam and method != "flip"),
             measurements=measurements,
             options={"from": self.folder, "input": self.origin(), "map": self.map},
+            hand=hand,
+            hand_measured=is_measured if self.hand_measured is None else self.hand_measured,
         )
+
+    def _hand(self, earlier: Result | None) -> tuple[str, bool]:
+        """That of the symmetry, and whether the earlier step's images decided it."""
+        if earlier and (hand := self._hand_beside(earlier) if self.symmetry else earlier.hand):
+            return hand, earlier.hand_measured and hand == earlier.hand
+        if self.symmetry and self.diameter_angstrom:
+            return hand_of(self.symmetry, self.diameter_angstrom), False
+        return RIGHT, False
+
+    def _hand_beside(self, earlier: Result) -> str | None:
+        """The hand of `symmetry`, if it is the earlier result's or its mirror image."""
+        if not (self.symmetry and earlier.symmetry):
+            return None
+        # A slow twist lies near its own mirror image, and keeps its sign when it is refined.
+        is_same = self.symmetry.twist_deg * earlier.symmetry.twist_deg >= 0
+        theirs = earlier.symmetry if is_same else mirror_symmetry(earlier.symmetry)
+        if not is_near(self.symmetry, theirs, SAME_RISE_SHARE, SAME_TWIST_DEG):
+            return None
+        return earlier.hand if is_same else other_hand(earlier.hand)
