@@ -43,6 +43,7 @@ class Measurements(TypedDict, total=False):
     twist_spread_deg: float  # the standard deviation between filaments, for one subunit
     flattening_share: float  # how much wider than a round tube the filaments are
     anisotropy_share: float  # how far the magnification differs between directions
+    anisotropy_deg: float  # the direction in which it is largest, from the images' x towards their y
     crossover_angstrom: float  # the length in which a fibril makes half a turn
     crossover_error_angstrom: float
     crossover_spread_angstrom: float  # the standard deviation between filaments
@@ -82,7 +83,7 @@ class Measurements(TypedDict, total=False):
 
 
 class Plots(TypedDict, total=False):
-    """The arrays of `plots.npz`, for c candidates and f filaments. Images are (y, x), with protein positive."""
+    """The arrays of `plots.npz`, for c candidates and f filaments. Protein is positive."""
 
     # The images.
     profile: np.ndarray  # (n,) the mean density across the filament
@@ -122,10 +123,10 @@ class Plots(TypedDict, total=False):
     embedding_along_angstrom: np.ndarray
 
     # The sample.
-    place_angstrom: np.ndarray  # (p, 2) x and y of the segments of a few micrographs
+    place_xy: np.ndarray  # (p, 2) coordinates in a few micrographs; without any, track (Å) and filament
     place_micrograph: np.ndarray  # (p,) an index into `place_micrograph_names`
     place_fate: np.ndarray  # (p,) 0 if posed, or 1 + an index into `place_reasons`
-    place_micrograph_names: np.ndarray
+    place_micrograph_names: np.ndarray  # empty if the table has no coordinates
     place_reasons: np.ndarray
     filament_tilt_deg: np.ndarray  # (f,) out of the image plane
     filament_excess_twist_deg: np.ndarray  # (f,) beyond the map's, for one subunit of a right-handed helix

@@ -25,6 +25,7 @@ from shrec_scipion.core.filaments.tiles import (
 from shrec_scipion.core.geometry import axis_frame, psi_of_direction
 from shrec_scipion.core.measurements import Measurements, Plots
 from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.reconstruct.pictures import raw_filament
 from shrec_scipion.core.types import Segments, Strip
 
 if TYPE_CHECKING:
@@ -311,3 +312,4 @@ class Straightener:
         across = (np.arange(self._height_px) - self._height_px // 2) * self.pixel_angstrom
         values = np.interp(np.abs(across), profile.across_angstrom, profile.values)
         self.plots = Plots(profile=values / (np.ptp(values) or 1), profile_across_angstrom=across)
+        self.plots.update(raw_filament(self.strip(self.order[0])))

@@ -20,7 +20,7 @@ from shrec_scipion.core.types import CONFIDENT, LEFT, RIGHT, Result, Segments
 from shrec_scipion.core.verdict.judge import symmetry_errors
 from shrec_scipion.io import results
 from shrec_scipion.report import notes
-from shrec_scipion.stages.outcome import MOST_PLOTTED, Outcome, embedding_colours
+from shrec_scipion.stages.outcome import MOST_PLOTTED, Outcome, embedding_colours, of_search_alone
 from shrec_scipion.stages.pose import Posing
 from shrec_scipion.stages.solution import Solution
 
@@ -91,7 +91,7 @@ def outcome_of(
             replace(tracked, tracks=[track.mirrored() for track in tracked.tracks]),
         )
     poses = tracked.poses(halves.models[0].symmetry)
-    plots = solution.plots.copy()
+    plots = of_search_alone(solution.plots)
     plots.update(posing.plots)
     plots.update(of_candidates([model.mirrored() if is_left else model for model in models.candidates]))
     kinds = [model.mirrored() if is_left else model for model in models.other_kinds]

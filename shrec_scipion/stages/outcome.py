@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Callable
+from typing import Callable, cast
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from shrec_scipion.core.types import Poses, Result, Segments
 
 # Figures show no more segments than this.
 MOST_PLOTTED = 20_000
+# How the names of the arrays begin that the search makes. The others describe one set of poses.
+OF_THE_SEARCH = ("power", "layer_line_", "candidate_", "votes")
 
 
 @dataclass
@@ -30,6 +32,11 @@ class Outcome:
     plots: Plots = field(default_factory=lambda: Plots())
     dropped: dict[str, np.ndarray] = field(default_factory=dict)
     maps: dict[str, Callable[[], np.ndarray]] = field(default_factory=dict)
+
+
+def of_search_alone(plots: Plots) -> Plots:
+    """Without what an earlier run measured on its own poses and map."""
+    return cast(Plots, {name: array for name, array in plots.items() if name.startswith(OF_THE_SEARCH)})
 
 
 def embedding_colours(segments: Segments, shown: np.ndarray, along_angstrom: np.ndarray) -> Plots:

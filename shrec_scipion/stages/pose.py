@@ -98,6 +98,7 @@ def pose_all(
     posing = Posing(tracked, halves.models, len(kept), drift_covariance=covariance)
     posing.magnification = statistics.anisotropy(sample.strips, followed)
     _describe(posing, halves.merged[0].seen(halves.merged[1]), sample, followed, model)
+    straightener.plots.update(pictures.raw_filament(sample.strips[0]))
     posing.depth = _measure_depth(
         restitcher(straightener, model, straightener.pixel_angstrom), halves, tracked, workers
     )

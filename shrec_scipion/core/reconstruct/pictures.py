@@ -16,6 +16,7 @@ from shrec_scipion.core.reconstruct.projection import Projection
 from shrec_scipion.core.reconstruct.spectrum import PIECE_ANGSTROM
 from shrec_scipion.core.reconstruct.track import Track
 from shrec_scipion.core.reconstruct.view import View
+from shrec_scipion.core.types import Strip
 
 # A cross-section is the mean of a slab this thick: two of an amyloid's rungs.
 SLAB_ANGSTROM = 9.5
@@ -24,6 +25,19 @@ SECTION_PX, WALL_PX = 112, (128, 256)
 AVERAGES, AVERAGE_REACH_ANGSTROM = 3, 3.0
 # The standard deviation of the stretch of filament that makes one point of the circle.
 CIRCLE_WINDOW_ANGSTROM = 60.0
+# The picture of a filament is at most this many times as long as it is wide.
+RAW_ASPECT = 8
+
+
+def raw_filament(strip: Strip | None) -> Plots:
+    """The middle of one strip, as it was stitched."""
+    if strip is None:
+        return Plots()
+    length = RAW_ASPECT * len(strip.image)
+    start = max(0, (len(strip.covered) - length) // 2)
+    return Plots(
+        raw_filament=strip.image[:, start : start + length], raw_filament_pixel_angstrom=strip.pixel_angstrom
+    )
 
 
 def of_candidates(models: Sequence[HelixModel]) -> Plots:
@@ -72,7 +86,7 @@ def model_power(
 
 
 def averages(model: HelixModel, views: Sequence[View], tracks: Sequence[Track]) -> Plots:
-    """Stretches of filament that the poses say look alike, averaged, and the model's images averaged the same way."""
+    """Means of the stretches of filament that the poses say look alike, and of the model's images there."""
     symmetry, step, support = model.symmetry, views[0].step_angstrom, model.basis.density.support_angstrom
     reach = int(max(1.3 * support, symmetry.rise_angstrom) / step)
     sector = 2 * np.pi / symmetry.cn
