@@ -14,6 +14,7 @@ from shrec_scipion.core.simulate import discrete_helix, score_poses
 from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Symmetry
 from shrec_scipion.stages.align import Straightener
 from shrec_scipion.stages.load import load_particles
+from shrec_scipion.stages.options import Options
 from shrec_scipion.stages.spectral import NO_LINES, run_spectral
 
 
@@ -26,9 +27,8 @@ def aligned(star):
 def solve(project, cn=None, star=None, **options):
     """The outcome and its scores."""
     particles, straightener = aligned(star or project.star)
-    outcome = run_spectral(
-        particles, straightener, cn or project.symmetry.cn, SpectralOptions(**options), Workers()
-    )
+    asked = Options("spectral", cn or project.symmetry.cn, spectral=SpectralOptions(**options))
+    outcome = run_spectral(particles, straightener, asked, Workers())
     if outcome.poses is None:
         return outcome, None
     own = project.indices(particles.table.rows.text("rlnImageName"))[particles.rows]

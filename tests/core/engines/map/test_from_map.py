@@ -10,6 +10,7 @@ from shrec_scipion.core.engines.map.engine import symmetry_from_map
 from shrec_scipion.core.geometry import mirror_map, mirror_symmetry, wrap
 from shrec_scipion.core.simulate import amyloid_fibril, discrete_helix, featureless_tube, true_map
 from shrec_scipion.core.types import Symmetry
+from shrec_scipion.core.verdict.cause import Cause
 
 BOX, PIXEL = 64, 3.5
 PLAIN = Symmetry(5.0, -55.6, 1)
@@ -20,9 +21,9 @@ def helix_map(symmetry=PLAIN, seed=0):
     return true_map(discrete_helix(symmetry, 22, 55, seed), BOX, PIXEL)
 
 
-def is_right(search, true, rise_share=0.01, twist_deg=0.5):
+def is_right(finding, true, rise_share=0.01, twist_deg=0.5):
     """The hand counts."""
-    found = search.candidates[0].symmetry
+    found = finding.candidates[0].symmetry
     return (
         found.cn == true.cn
         and abs(found.rise_angstrom / true.rise_angstrom - 1) < rise_share
@@ -39,14 +40,14 @@ def noise_like(volume, seed):
     [PLAIN, Symmetry(19.0, 41.0, 3), Symmetry(27.4, -166.5), Symmetry(1.9, 24.3), Symmetry(24, -12, 6)],
 )
 def test_the_primitive_symmetry_is_found_with_its_hand(true):
-    search = symmetry_from_map(helix_map(true), PIXEL)
-    assert search.verdict == "confident"
-    assert is_right(search, true, 0.002, 0.1)
-    best = search.candidates[0]
+    finding = symmetry_from_map(helix_map(true), PIXEL)
+    assert finding.judgement.verdict == "confident"
+    assert is_right(finding, true, 0.002, 0.1)
+    best = finding.candidates[0]
     assert best.rise_range_angstrom[0] < true.rise_angstrom < best.rise_range_angstrom[1]
     assert best.twist_range_deg[0] < true.twist_deg < best.twist_range_deg[1]
-    assert search.measurements["axis_centred"] == 1
-    assert search.measurements["diameter_angstrom"] == pytest.approx(110, rel=0.15)
+    assert finding.measurements["axis_centred"] == 1
+    assert finding.measurements["diameter_angstrom"] == pytest.approx(110, rel=0.15)
 
 
 def test_a_mirrored_map_has_the_other_hand():
@@ -56,19 +57,19 @@ def test_a_mirrored_map_has_the_other_hand():
 @pytest.mark.parametrize("axes", [(1, 2, 0), (2, 0, 1)])
 def test_an_axis_along_x_or_y_and_off_centre_keeps_the_hand(axes):
     moved = ndimage.shift(helix_map(), (0, 4.5, -7.3), order=1).transpose(axes)
-    search = symmetry_from_map(moved + noise_like(moved, 1), PIXEL)
-    assert search.verdict == "confident"
-    assert is_right(search, PLAIN)
-    assert search.measurements["axis_centred"] == 0
-    assert search.measurements["axis_tilt_deg"] == pytest.approx(90, abs=1)
-    assert search.measurements["axis_offset_angstrom"] == pytest.approx(np.hypot(4.5, 7.3) * PIXEL, abs=1.5)
+    finding = symmetry_from_map(moved + noise_like(moved, 1), PIXEL)
+    assert finding.judgement.verdict == "confident"
+    assert is_right(finding, PLAIN)
+    assert finding.measurements["axis_centred"] == 0
+    assert finding.measurements["axis_tilt_deg"] == pytest.approx(90, abs=1)
+    assert finding.measurements["axis_offset_angstrom"] == pytest.approx(np.hypot(4.5, 7.3) * PIXEL, abs=1.5)
 
 
 def test_a_slanted_axis_in_a_dark_map_of_odd_sides():
     slanted = ndimage.rotate(helix_map(), 17, (0, 1), reshape=False, order=1)
-    search = symmetry_from_map(5 - 1e-3 * slanted[1:, :-3] / slanted.max(), PIXEL)
-    assert is_right(search, PLAIN)
-    assert search.measurements["axis_tilt_deg"] == pytest.approx(17, abs=1)
+    finding = symmetry_from_map(5 - 1e-3 * slanted[1:, :-3] / slanted.max(), PIXEL)
+    assert is_right(finding, PLAIN)
+    assert finding.measurements["axis_tilt_deg"] == pytest.approx(17, abs=1)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -80,9 +81,9 @@ def test_noisy_blurred_and_masked_maps_are_never_confident_and_wrong(seed):
     sphere = np.linalg.norm(np.indices(clean.shape) - BOX // 2, axis=0) < 0.47 * BOX
     # From light to heavy, so that the first must succeed and the last need not.
     volume = ndimage.gaussian_filter((clean + (1 + 2 * seed) * noise_like(clean, seed)) * sphere, 1.0)
-    search = symmetry_from_map(volume, PIXEL)
-    if seed == 0 or search.verdict == "confident":
-        assert is_right(search, true, 0.015, 1.0)
+    finding = symmetry_from_map(volume, PIXEL)
+    if seed == 0 or finding.judgement.verdict == "confident":
+        assert is_right(finding, true, 0.015, 1.0)
 
 
 @pytest.mark.parametrize("true", [Symmetry(4.8, -1.3, 2), Symmetry(2.4, 179.35)])
@@ -93,7 +94,7 @@ def test_an_amyloid_has_a_rise_only_while_its_line_is_there(true):
     assert not sharp.candidates[0].rise_assumed
 
     blurred = symmetry_from_map(ndimage.gaussian_filter(volume, 2.0), 2.0)
-    assert blurred.verdict == "ambiguous"
+    assert blurred.judgement.verdict == "ambiguous"
     assert [entry.rise_assumed for entry in blurred.candidates] == [True, True]
     assert blurred.candidates[0].symmetry.twist_deg == pytest.approx(-1.3, abs=0.15)
 
@@ -101,10 +102,10 @@ def test_an_amyloid_has_a_rise_only_while_its_line_is_there(true):
 def test_one_family_of_helices_gives_a_pitch_and_no_rise():
     z, y, x = (np.indices((BOX,) * 3) - BOX // 2) * PIXEL
     wall = np.exp(-(((np.hypot(x, y) - 50) / 12) ** 2))
-    search = symmetry_from_map(wall * (2 + np.cos(np.arctan2(y, x) - 2 * np.pi * z / 23)), PIXEL)
-    assert (search.verdict, search.candidates) == ("ambiguous", [])
-    assert search.measurements["pitch_angstrom"] == pytest.approx(23, rel=0.01)
-    assert "right-handed" in search.reason
+    finding = symmetry_from_map(wall * (2 + np.cos(np.arctan2(y, x) - 2 * np.pi * z / 23)), PIXEL)
+    assert (finding.judgement.verdict, finding.candidates) == ("ambiguous", [])
+    assert finding.measurements["pitch_angstrom"] == pytest.approx(23, rel=0.01)
+    assert finding.judgement.cause is Cause.MAP_ONE_FAMILY
 
 
 @pytest.mark.parametrize("flaw", [0.5, 0.7, 1.0])
@@ -112,9 +113,9 @@ def test_a_flaw_that_comes_every_second_rise_does_not_make_twice_the_rise_confid
     """As in a map that was refined with no helical symmetry."""
     true, doubled = Symmetry(12.0, 28.0, 3), Symmetry(24.0, 56.0, 3)
     clean, stray = helix_map(true), helix_map(doubled, seed=1)
-    search = symmetry_from_map(clean + flaw * stray, PIXEL)
-    assert search.verdict == "ambiguous"
-    assert sorted(round(entry.symmetry.rise_angstrom) for entry in search.candidates[:2]) == [12, 24]
+    finding = symmetry_from_map(clean + flaw * stray, PIXEL)
+    assert finding.judgement.verdict == "ambiguous"
+    assert sorted(round(entry.symmetry.rise_angstrom) for entry in finding.candidates[:2]) == [12, 24]
 
 
 def microtubule(second_weight):
@@ -131,10 +132,10 @@ def microtubule(second_weight):
 
 
 def test_a_seam_puts_the_step_between_like_subunits_first():
-    search = symmetry_from_map(microtubule(0.8), 5.0)
-    assert is_right(search, Symmetry(3 * 41 / 13, -360 / 13))
-    assert search.verdict == "ambiguous"
-    assert "seam" in search.reason
+    finding = symmetry_from_map(microtubule(0.8), 5.0)
+    assert is_right(finding, Symmetry(3 * 41 / 13, -360 / 13))
+    assert finding.judgement.verdict == "ambiguous"
+    assert finding.judgement.cause is Cause.MAP_SEAM
     assert is_right(symmetry_from_map(microtubule(1.0), 5.0), Symmetry(41 / 13, 4 * 360 / 13))
 
 
@@ -153,15 +154,15 @@ def shapes_with_no_helix():
 
 @pytest.mark.parametrize("name", ["cylinder", "oval", "rough tube", "blob", "noise"])
 def test_no_helix_gives_none(name):
-    search = symmetry_from_map(shapes_with_no_helix()[name].astype(np.float32), PIXEL)
-    assert (search.verdict, search.candidates) == ("none", [])
+    finding = symmetry_from_map(shapes_with_no_helix()[name].astype(np.float32), PIXEL)
+    assert (finding.judgement.verdict, finding.candidates) == ("none", [])
 
 
 def test_a_given_cn_comes_first_and_a_contradiction_is_said():
     true = Symmetry(24, -12, 6)
-    assert symmetry_from_map(helix_map(true), PIXEL, cn=6).verdict == "confident"
+    assert symmetry_from_map(helix_map(true), PIXEL, cn=6).judgement.verdict == "confident"
     lower = symmetry_from_map(helix_map(true), PIXEL, cn=3)
     assert [entry.symmetry.cn for entry in lower.candidates[:2]] == [3, 6]
     wrong = symmetry_from_map(helix_map(), PIXEL, cn=4)
-    assert wrong.verdict == "ambiguous"
-    assert "C4 was given" in wrong.reason
+    assert wrong.judgement.verdict == "ambiguous"
+    assert wrong.judgement.cause is Cause.MAP_OTHER_CN

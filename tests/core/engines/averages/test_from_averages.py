@@ -10,6 +10,7 @@ from shrec_scipion.core.geometry import euler_matrix
 from shrec_scipion.core.simulate import amyloid_fibril, discrete_helix, featureless_tube, same_symmetry
 from shrec_scipion.core.simulate.imaging import bead_spectrum
 from shrec_scipion.core.types import Symmetry
+from shrec_scipion.core.verdict.cause import Cause
 
 PIXEL = 3.0
 
@@ -57,38 +58,38 @@ def test_the_filament_is_stood_upright_from_any_angle(psi_deg, contrast):
 def test_the_truth_is_among_the_first_three_and_never_confident(true, views):
     helix = discrete_helix(true, 20, 52, seed=2)
     images = [average(helix, psi, tilt, seed) for seed, (psi, tilt) in enumerate(views)]
-    search = symmetry_from_averages(np.array([np.zeros_like(images[0]), *images]), PIXEL)
-    assert search.verdict == "ambiguous"
-    assert any(same_symmetry(entry.symmetry, true, 0.015, 0.7) for entry in search.candidates[:3])
-    assert all(entry.symmetry.twist_deg > 0 for entry in search.candidates)
-    assert set(search.plots["view_number"]) == set(range(2, len(views) + 2))
+    finding = symmetry_from_averages(np.array([np.zeros_like(images[0]), *images]), PIXEL)
+    assert finding.judgement.verdict == "ambiguous"
+    assert any(same_symmetry(entry.symmetry, true, 0.015, 0.7) for entry in finding.candidates[:3])
+    assert all(entry.symmetry.twist_deg > 0 for entry in finding.candidates)
+    assert set(finding.plots["view_number"]) == set(range(2, len(views) + 2))
 
 
 def test_a_given_cn_narrows_the_search():
     image = average(discrete_helix(Symmetry(5.0, 55.6), 15, 40, seed=2), 40, box=80)
-    search = symmetry_from_averages(image[None], PIXEL, cn=2)
-    assert {entry.symmetry.cn for entry in search.candidates} == {2}
+    finding = symmetry_from_averages(image[None], PIXEL, cn=2)
+    assert {entry.symmetry.cn for entry in finding.candidates} == {2}
 
 
 @pytest.mark.parametrize(("pixel", "assumed"), [(2.0, False), (3.0, True)])
 def test_a_fibril_has_a_measured_rise_only_with_its_line(pixel, assumed):
     fibril = amyloid_fibril(Symmetry(4.85, -2.2, 2), 42, seed=3)
     image = average(fibril, 25, box=int(480 / pixel), pixel=pixel, cut_off_angstrom=8.0 * assumed)
-    search = symmetry_from_averages(image[None], pixel)
-    assert search.verdict == "ambiguous"
-    assert {entry.rise_assumed for entry in search.candidates} == {assumed}
-    assert search.candidates[0].symmetry.cn == 2
-    assert search.candidates[0].symmetry.rise_angstrom == pytest.approx(4.75 if assumed else 4.85, abs=0.03)
-    assert search.measurements["crossover_angstrom"] == pytest.approx(180 * 4.85 / 2.2, rel=0.1)
+    finding = symmetry_from_averages(image[None], pixel)
+    assert finding.judgement.verdict == "ambiguous"
+    assert {entry.rise_assumed for entry in finding.candidates} == {assumed}
+    assert finding.candidates[0].symmetry.cn == 2
+    assert finding.candidates[0].symmetry.rise_angstrom == pytest.approx(4.75 if assumed else 4.85, abs=0.03)
+    assert finding.measurements["crossover_angstrom"] == pytest.approx(180 * 4.85 / 2.2, rel=0.1)
 
 
 @pytest.mark.parametrize("cut_off_angstrom", [0.0, 9.0])
 def test_a_tube_with_no_lattice_gives_none_even_where_its_noise_is_cut_off(cut_off_angstrom):
     image = average(featureless_tube(25, 55), 60, cut_off_angstrom=cut_off_angstrom)
-    assert symmetry_from_averages(image[None], PIXEL).verdict == "none"
+    assert symmetry_from_averages(image[None], PIXEL).judgement.verdict == "none"
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_noise_gives_none(seed):
     images = np.random.default_rng(seed).normal(size=(2, 64, 80))
-    assert symmetry_from_averages(images, PIXEL).verdict == "none"
+    assert symmetry_from_averages(images, PIXEL).judgement.verdict == "none"

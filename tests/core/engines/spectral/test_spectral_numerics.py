@@ -14,7 +14,8 @@ from shrec_scipion.core.engines.spectral.polarity import turned_over
 from shrec_scipion.core.engines.spectral.windows import Window, only_line
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.filaments.ctf import Ctf
-from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Strip
+from shrec_scipion.core.types import Strip
+from shrec_scipion.core.verdict.cause import Cause
 
 
 def error_deg(point, angles):
@@ -31,8 +32,14 @@ def circle(angles, rng, noise=0.01):
 
 def strip_of(image, pixel, along):
     zeros = np.zeros(len(along))
-    covered, indices = np.ones(image.shape[1], bool), np.arange(len(along))
-    return Strip(image.astype(np.float32), covered, pixel, Ctf(1e4, 1e4), 0, indices, along, zeros + 1, zeros)
+    return replace(
+        Strip.of_image(image, pixel, Ctf(1e4, 1e4), 0),
+        segments=np.arange(len(along)),
+        along_angstrom=along,
+        across_angstrom=zeros + 1,
+        psi_deg=zeros,
+        defocus_angstrom=zeros,
+    )
 
 
 def test_wiener_filter_finds_the_noise_and_removes_it():
@@ -131,23 +138,23 @@ def judged(order=1, cn=1, arc=2 * np.pi, amplitude=20.0, agreement=1.0, follows=
 
 
 @pytest.mark.parametrize(
-    ("case", "verdict", "words"),
+    ("case", "cause"),
     [
-        ({}, CONFIDENT, "whole circle"),
-        ({"order": 12, "cn": 10}, CONFIDENT, "C10"),
-        ({"order": 3}, AMBIGUOUS, "looks like 3"),
-        ({"order": 2, "cn": 4}, AMBIGUOUS, "looks like 2"),
-        ({"order": 0}, AMBIGUOUS, "looks like 0"),
-        ({"arc": 5.0}, AMBIGUOUS, "broken"),
-        ({"agreement": 0.7}, AMBIGUOUS, "polarity"),
-        ({"amplitude": 2.0}, AMBIGUOUS, "expected within"),
-        ({"follows": False}, NONE, "no circle"),
+        ({}, Cause.CIRCLE),
+        ({"order": 12, "cn": 10}, Cause.CIRCLE),
+        ({"order": 3}, Cause.CIRCLE_ORDER),
+        ({"order": 2, "cn": 4}, Cause.CIRCLE_ORDER),
+        ({"order": 0}, Cause.CIRCLE_ORDER),
+        ({"arc": 5.0}, Cause.CIRCLE_BROKEN),
+        ({"agreement": 0.7}, Cause.CIRCLE_POLARITY),
+        ({"amplitude": 2.0}, Cause.CIRCLE_NOISY),
+        ({"follows": False}, Cause.NO_CIRCLE),
     ],
 )
-def test_verdict(case, verdict, words):
+def test_verdict(case, cause):
     found, _ = judged(**case)
-    assert found.verdict == verdict
-    assert words in found.reason
+    assert found.judgement.cause is cause
+    assert cause is Cause.NO_CIRCLE or found.judgement.count == case.get("order", 1)
 
 
 @pytest.mark.parametrize(("amplitude", "cn"), [(3.0, 1), (8.0, 1), (3.0, 4)])
