@@ -52,9 +52,12 @@ class Search:
     limits: Limits
     workers: Workers
 
-    def once(self, strips: Sequence[Strip], radius_angstrom: float | None) -> Answer:
+    def once(
+        self, strips: Sequence[Strip], radius_angstrom: float | None, earlier: Answer | None = None
+    ) -> Answer:
         """The radius is measured if it is None. `auto` goes on to the next engine while none finds anything."""
-        survey, names = Survey(strips, radius_angstrom, self.workers), [self.method]
+        leaders = [fit.model for fit in earlier.finding.fits[:1]] if earlier else []
+        survey, names = Survey(strips, radius_angstrom, self.workers, earlier=leaders), [self.method]
         log.info(
             "Layer lines in %d strips: %s",
             len(strips),
@@ -84,7 +87,7 @@ class Search:
             strips = first(length)
             # A few more strips would not change the verdict.
             if answer is None or len(strips) > 1.2 * len(answer.survey.strips):
-                answer = self.once(strips, radius_angstrom)
+                answer = self.once(strips, radius_angstrom, answer)
         assert answer is not None
         return answer
 

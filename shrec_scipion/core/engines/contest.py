@@ -9,6 +9,7 @@ from typing import Callable, NamedTuple, Sequence
 import numpy as np
 
 from shrec_scipion.core.engines.survey import Survey
+from shrec_scipion.core.helix.bessel import RingBasis
 from shrec_scipion.core.helix.forms import seam_lattices
 from shrec_scipion.core.helix.lattice import Lattice, on_lattice, sublattices, superlattices
 from shrec_scipion.core.reconstruct.fit import fit_lines
@@ -86,6 +87,11 @@ class Contest:
                 fit = refine(self._sample, model.with_lines(), tracks=tracks, rounds=2)
                 self._add(fit, "Proposed")
                 self._unsettled += [fit] if fit else []
+
+    def enter_earlier(self, basis: RingBasis) -> None:
+        """Enter the leader of a search of fewer strips, so that a wider search cannot lose it."""
+        models = [model for model in self._survey.earlier if self._is_new(model.lattice)]
+        self.enter([Proposal(self._survey.with_equator(model.on_basis(basis))) for model in models])
 
     def climb(self, admit: Admit = lambda model: True) -> None:
         """Refine the promising proposals, and try the rivals of the best that `admit` allows."""

@@ -41,8 +41,10 @@ class Survey:
         radius_angstrom: float | None,
         workers: Workers,
         noise: Noise | None = None,
+        earlier: Sequence[HelixModel] = (),
     ) -> None:
-        """The radius is measured if it is None."""
+        """The radius is measured if it is None. `earlier` are the best models of fewer of these strips."""
+        self.earlier = earlier
         self.sample, self.workers = Sample(split_strips(strips), workers, noise), workers
         self.strips, self.profile = strips, Profile.of_strips(strips)
         widest = (len(strips[0].image) / 2 - 1) * strips[0].pixel_angstrom

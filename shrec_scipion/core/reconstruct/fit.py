@@ -43,7 +43,9 @@ def fit_lines(
     )
     normal, pull, posterior = _each_line_alone(model, equations)
     rings = posterior.rings
-    if crowding(model, posed) > (CROWDED if model.rings[1:].any() else CROWDED / 2):
+    # The lines of a bunch need not cancel between filaments, whose tracks were found by those very lines.
+    is_fresh = not model.rings[1:].any()
+    if crowding(model, posed) > CROWDED / (4 if model.is_bunched else 2 if is_fresh else 1):
         rings, pull = _conjugate_gradients(model, posed, posterior, pull, steps, workers)
         posterior = _posterior(model, normal, pull + times_blocks(normal, rings))
     return _updated(model, rings, means), posterior

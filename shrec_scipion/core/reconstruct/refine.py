@@ -140,11 +140,11 @@ def refine(
             ):
                 # A round can lose, where a few strips slip to and fro. More would then gain nothing.
                 is_comparable = last is not None and not {number - 1, number} & set(judging_rounds)
-                return (
-                    replace(last, unsettled=0.0)
-                    if last and is_comparable and last.evidence > fit.evidence
-                    else fit
-                )
+                if not (last and is_comparable and last.evidence > fit.evidence):
+                    return fit
+                # One that loses most strips has broken down, and says nothing of how good the model can be.
+                is_broken = 2 * fit.members.sum() < last.members.sum()
+                return replace(last, unsettled=last.line_evidence if is_broken else 0.0)
         model, known = learnt_from(model, followed)
         views = sample.views(model.basis.resolution_angstrom, known)
         posed = [(view, track) for view, track, each in zip(views, known, followed) if each.shows_helix]

@@ -44,6 +44,7 @@ class LatticeEngine:
             return Finding(Judgement(Cause.NO_LINES))
         proposer, contest = _Proposer(survey), Contest(survey)
         contest.enter(proposer.from_pairs(LATTICE.first_shortlist))
+        contest.enter_earlier(survey.basis(LATTICE.resolution_angstrom))
         if not _is_promising(contest, survey):
             contest.enter(proposer.from_sections())
         elif _is_crowded(leader := contest.fits[0].model):
@@ -187,8 +188,11 @@ class _Proposer:
         self._proposed += new
         return [Proposal(self._survey.with_equator(fitter.model(fit))) for fit in new]
 
-    def from_sections(self, below_repeat: bool = True) -> list[Proposal]:
-        """Slow helices: a twisting cross-section, and a line that it does not account for."""
+    def from_sections(self, below_repeat: bool = True, least_per_angstrom: float = 0.0) -> list[Proposal]:
+        """Slow helices: a twisting cross-section, and a line that it does not account for.
+
+        Lattices with fewer subunits than `least_per_angstrom` are left out.
+        """
         survey, models = self._survey, []
         for section in find_sections(survey, below_repeat):
             # A faster section's lines stand apart, and have been tried in pairs.
@@ -197,4 +201,19 @@ class _Proposer:
                     models += survey.once(
                         (id(section), line), partial(stackings, survey, section, line, self._basis)
                     )
-        return models
+        models = [each for each in models if each.model.lattice.subunits_per_angstrom > least_per_angstrom]
+        return survey.once(tuple(map(id, models)), partial(self._screened, models))
+
+    def _screened(self, proposals: list[Proposal]) -> list[Proposal]:
+        """A long rise gives very many lines. Such proposals first compete at a coarser resolution."""
+        basis = self._basis
+        counts = [len(each.model.with_lines().indices) for each in proposals]
+        coarser = min(np.sqrt(max(counts, default=0) / LATTICE.screened_lines), LATTICE.coarsest_ratio)
+        if coarser < LATTICE.finest_ratio:
+            return proposals
+        coarse, contest = self._survey.basis(coarser * basis.resolution_angstrom), Contest(self._survey)
+        log.info("Screening %d slow helices at %.1f Å", len(proposals), coarse.resolution_angstrom)
+        contest.enter([Proposal(model.on_basis(coarse), tracks) for model, tracks in proposals])
+        contest.climb()
+        best = [fit for fit in contest.fits if is_lattice(fit)][:1]
+        return [Proposal(fit.model.on_basis(basis), fit.tracks) for fit in best] or proposals

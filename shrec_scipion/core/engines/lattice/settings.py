@@ -21,6 +21,11 @@ class LatticeSettings:
     more_lines: float = setting(
         2.5, "ratio", "A slow helix with so many times the lines of a good leader is not tried."
     )
+    screened_lines: int = setting(
+        150, "lines", "Slow helices with more are first compared at the resolution that holds so many."
+    )
+    finest_ratio: float = setting(1.3, "ratio of resolutions", "A smaller step would save no time.")
+    coarsest_ratio: float = setting(2.0, "ratio of resolutions", "A larger one could lose the rise's line.")
     promising_share: float = setting(
         0.5,
         "share of the lines' power",
