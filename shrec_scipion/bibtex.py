@@ -2,9 +2,9 @@
 @misc{ShapiraShkolnisky,
   title = {SHREC: A Spectral Embedding-Based Approach for Ab-Initio Reconstruction of Helical Molecules},
   author = {Shapira, Guy and Shkolnisky, Yoel},
-  journal = {Manuscript},
-  year = {n.d.},
-  doi = {}
+  journal = {arXiv:2603.12307},
+  year = {2026},
+  url = {https://arxiv.org/abs/2603.12307}
 }
 
 @article{Scheres2012,

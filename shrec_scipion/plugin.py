@@ -9,9 +9,18 @@ import pwem
 from pyworkflow.utils import Environ
 
 from shrec_scipion.relion.programs import HOME_VARIABLE
+from shrec_scipion.stages.options import MIRRORED_VARIABLE
 
 
 class Plugin(pwem.Plugin):
+    # The project has no home page, and the one that would be inherited is scipion-em's.
+    _url = ""
+
+    @classmethod
+    def _defineVariables(cls) -> None:
+        text = "1 if the facility's camera or converter mirrors its images, which turns a measured hand over."
+        cls._defineVar(MIRRORED_VARIABLE, "0", description=text)
+
     def getName(self) -> str:
         return "shrec"
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 from pwem.emlib.image import ImageHandler
-from pwem.objects import FSC, SetOfClasses, Volume
-from pyworkflow.object import Float, Integer, String
+from pwem.objects import FSC, SetOfClasses, Volume, VolumeMask
+from pyworkflow.object import Boolean, Float, Integer, String
 
 from shrec_scipion.convert.to_star import MRC_SUFFIXES, plain_file_name
 from shrec_scipion.core.errors import InputError
@@ -19,7 +19,9 @@ from shrec_scipion.io.maps import write_map
 from shrec_scipion.io.mrc import open_mrc
 
 RISE, TWIST, CN, DIAMETER = "_helicalRise", "_helicalTwist", "_helicalCn", "_helicalDiameter"
-VERDICT = "_helicalVerdict"
+VERDICT, HAND = "_helicalVerdict", "_helicalHand"
+# By the name that each has in the RELION steps' options. Outputs of 0.2 lack them.
+SWITCHES = {"dihedral": "_helicalDihedral", "seam": "_helicalSeam", "hand_measured": "_helicalHandMeasured"}
 RISE_RANGE = ("_helicalRiseMin", "_helicalRiseMax")
 TWIST_RANGE = ("_helicalTwistMin", "_helicalTwistMax")
 
@@ -34,23 +36,39 @@ def read_volume(path: Path) -> Volume:
     return volume
 
 
+def read_mask(path: Path) -> VolumeMask:
+    """A mask that we wrote."""
+    mask = VolumeMask(location=str(path))
+    mask.setSamplingRate(open_mrc(path).pixel_angstrom[0])
+    return mask
+
+
 def set_symmetry(output: Any, result: Result, index: int | None = None) -> Any:
-    """Let a volume or a set carry the diameter, symmetry and verdict of a result, as far as it has them.
+    """Let a volume or a set carry a result's diameter, symmetry, hand and verdict, as far as it has them.
 
     `index` picks another candidate than the chosen one. Lengths are in Å and angles in degrees.
     """
     values: dict[str, Any] = dict.fromkeys((RISE, TWIST, *RISE_RANGE, *TWIST_RANGE))
     values.update({DIAMETER: result.measurements.get("diameter_angstrom"), CN: result.options.get("cn")})
-    if result.candidates:
-        candidate = result.candidates[result.chosen if index is None else index]
+    candidate = result.candidates[result.chosen if index is None else index] if result.candidates else None
+    if candidate:
         values.update(zip((RISE, TWIST, CN), astuple(candidate.symmetry)))
         values.update(
             zip(RISE_RANGE + TWIST_RANGE, candidate.rise_range_angstrom + candidate.twist_range_deg)
         )
     for name, value in values.items():
         setattr(output, name, Integer(value) if name == CN else Float(value))
-    setattr(output, VERDICT, String(result.verdict if result.candidates else None))
+    setattr(output, VERDICT, String(candidate and result.verdict))
+    setattr(output, HAND, String(candidate and result.hand))
+    for switch, name in SWITCHES.items():
+        owner = result if switch == "hand_measured" else candidate
+        setattr(output, name, Boolean(bool(candidate and getattr(owner, switch))))
     return output
+
+
+def switches_of(volume: Volume) -> dict[str, bool]:
+    """Whether the map has a two-fold axis across it, a seam and a measured hand."""
+    return {switch: bool(volume.getAttributeValue(name)) for switch, name in SWITCHES.items()}
 
 
 def symmetry_of(volume: Volume) -> Symmetry | None:

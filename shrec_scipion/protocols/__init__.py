@@ -1,10 +1,11 @@
 """Scipion's protocols. Each converts its input, runs a `shrec` command and registers what that wrote."""
 
-from shrec_scipion.protocols.ab_initio import ProtShrecAbInitio, ProtShrecPose
+from shrec_scipion.protocols.ab_initio import ProtShrecAbInitio
 from shrec_scipion.protocols.extract import ProtShrecExtract
 from shrec_scipion.protocols.files import ProtShrecExport, ProtShrecImport
 from shrec_scipion.protocols.maps import ProtShrecFlip, ProtShrecPostprocess
 from shrec_scipion.protocols.picks import ProtShrecImportPicks
+from shrec_scipion.protocols.pose import ProtShrecPolish, ProtShrecPose
 from shrec_scipion.protocols.refine import ProtShrecClassify, ProtShrecInitialModel, ProtShrecRefine
 from shrec_scipion.protocols.spectral import ProtShrecAssign, ProtShrecDenoise, ProtShrecEmbed
 from shrec_scipion.protocols.symmetry import ProtShrecSymmetry
@@ -21,6 +22,7 @@ __all__ = [
     "ProtShrecImport",
     "ProtShrecImportPicks",
     "ProtShrecInitialModel",
+    "ProtShrecPolish",
     "ProtShrecPose",
     "ProtShrecPostprocess",
     "ProtShrecRefine",

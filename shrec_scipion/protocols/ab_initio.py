@@ -1,123 +1,217 @@
-"""Symmetry, poses and a map from one form, and poses under any candidate of that search."""
+"""Symmetry, poses and a map from one form."""
 
 from __future__ import annotations
 
 from pathlib import Path
 from typing import Any, ClassVar
 
-from pwem.objects import FSC, SetOfParticles, Volume
+from pwem.objects import FSC, SetOfParticles, Volume, VolumeMask
 from pyworkflow.protocol import params
 
 from shrec_scipion.convert.columns import images_of
+from shrec_scipion.core.engines.registry import AUTO, ENGINES
+from shrec_scipion.core.errors import InputError
 from shrec_scipion.io import results
 from shrec_scipion.protocols import fields
 from shrec_scipion.protocols.base import ProtShrec, options
 from shrec_scipion.protocols.spectral import SETTINGS, add_spectral_fields, spectral_errors, spectral_words
-from shrec_scipion.protocols.stream import Stream
+from shrec_scipion.protocols.stream import OUTPUT, Stream
+from shrec_scipion.protocols.summaries import summarise_kind
+from shrec_scipion.stages.options import ALL_KINDS, CONTRASTS, METHODS, MIRRORED_VARIABLE, Options
 
-METHODS = ["auto", "spectral", "lattice", "fibril"]
-IS_SPECTRAL = f"method == {METHODS.index('spectral')}"
+SPECTRAL = "spectral"
+IS_SPECTRAL = f"method == {METHODS.index(SPECTRAL)}"
+SEARCHES = f"not {IS_SPECTRAL}"
+KNOWN_SYMMETRY = ("knownRise", "knownTwist", "knownCn")
 
 
 class ProtShrecPosing(ProtShrec):
-    """A protocol that ends in poses and a map."""
+    """A protocol that ends in poses and a map. The sharpened map and the mask come from polishing."""
 
     _possibleOutputs: ClassVar = {
         "outputParticles": SetOfParticles,
         "outputDropped": SetOfParticles,
         "outputVolume": Volume,
         "outputFSC": FSC,
+        "outputSharpened": Volume,
+        "outputMask": VolumeMask,
     }
 
-    def poseCommand(self, star: Path, model: Path, candidate: int | None = None) -> list[Any]:
-        """Poses `star` against the model in the folder of a search."""
-        choices = options(
-            candidate=candidate, hand=self.getEnumText("hand"), threads=self.numberOfThreads.get()
-        )
-        return ["pose", star, "--from", model, *choices]
+    def kindFolders(self) -> list[Path]:
+        """The result's folder and then, if all kinds of a mixture were solved, that of each other kind."""
+        folders = [self.resultFolder()]
+        while (following := folders[0] / f"{results.KIND}{len(folders) + 1}").is_dir():
+            folders.append(following)
+        return folders
 
     def _methods(self) -> list[str]:
         from shrec_scipion.report.words import methods_paragraph
 
-        result = self.readResult()
-        return [methods_paragraph(result)] if result else []
-
-    def _citations(self) -> list[str]:
-        return ["ShapiraShkolnisky"]
+        folders = self.kindFolders() if self.readResult() else []
+        paragraphs = [methods_paragraph(results.read_result(folder)) for folder in folders]
+        if len(paragraphs) > 1:
+            return [f"*Kind {number}.* {text}" for number, text in enumerate(paragraphs, 1)]
+        return paragraphs
 
 
 class ProtShrecAbInitio(ProtShrecPosing):
-    """Finds the helical rise, twist and Cn, the pose of every segment and a first map, with no guess. Only
-    the segments are needed; whatever else you fill in narrows the search.
+    """Finds the helical rise, twist and Cn, the pose of every segment, a map and its hand, with no guess.
+    Only the segments are needed; whatever else you fill in narrows the search.
 
     The verdict is *confident*, *ambiguous* (the rivals are listed; try them with *pose segments*) or *none*
     (no helix was found, and there are no outputs). On a set that is still growing, the search is repeated
     until it is confident, and later segments are posed as they arrive."""
 
     _label = "helical ab initio"
+    _laterFields = (*KNOWN_SYMMETRY, "allKinds", "polish", "contrast", "phaseFlipped", "mirrored")
 
     def _defineParams(self, form: Any) -> None:
         form.addSection("Input")
         fields.add_picked_segments(form)
+        engines = [f"*{name}*: {summary}." for name, summary in ENGINES.items()]
         form.addParam(
             "method",
             params.EnumParam,
-            choices=METHODS,
+            choices=[AUTO, *ENGINES],
             default=0,
             label="Method",
-            help="*auto* picks lattice or fibril from the data, and says why.\n"
-            "*spectral* is the SHREC paper's: an angle for each segment, given Cn, and no symmetry or map.\n"
-            "*lattice* is for distinct subunits: actin, sheaths, viruses, tubes.\n"
-            "*fibril* is for slowly twisting amyloids.",
+            help="\n".join([f"*{AUTO}* picks from the data, and says why.", *engines]),
         )
-        group = form.addGroup("What you know (all optional)")
-        fields.add_diameter(group)
-        fields.add_cn(group, "Left empty, it is searched; the spectral method takes it as 1.")
-        searching = {"condition": f"not {IS_SPECTRAL}"}
-        fields.add_range(
-            group, "rise", "Rise (Å)", "Candidates outside this range are passed over.", **searching
+        self._defineKnown(form.addGroup("What you know (all optional)"))
+        form.addParam(
+            "allKinds",
+            params.BooleanParam,
+            default=False,
+            condition=SEARCHES,
+            label="Solve all kinds of a mixture?",
+            help="Yes: each kind of filament gets its own particles and map. The usual outputs are those of "
+            "the commonest kind, and the names of the others end in Kind2, Kind3 and so on.",
         )
-        fields.add_range(
-            group, "twist", "Twist (°)", "The same for the twist, without its sign.", **searching
-        )
-        fields.add_hand(group)
         fields.add_number(
             form,
             "kind",
             "Kind to solve in a mixture",
-            "If the sample holds several kinds of filament, the summary lists them, the commonest first. "
-            "Copy this run and give another number to solve another kind.",
+            "If the sample holds several kinds of filament, the summary lists them, the commonest first.",
             whole=True,
             default=1,
-            **searching,
+            condition=f"{SEARCHES} and not allKinds",
+        )
+        fields.add_switch(
+            form,
+            "polish",
+            "Polish?",
+            "Refines the poses and the map at the images' own pixel, and sharpens the map. *auto* does so if "
+            "that pixel is finer than the search's and the verdict is confident. The protocol *polish* does "
+            "the same later.",
+            condition=SEARCHES,
         )
         add_spectral_fields(form, tuple(SETTINGS), condition=IS_SPECTRAL)
-
+        self._defineImages(form)
         form.addSection("Streaming")
         fields.add_number(
             form,
             "firstFilaments",
             "Filaments for a first try",
             "On a set that is still growing, the search starts with this many filaments. While it is not "
-            "confident, it starts again whenever their number has doubled. The spectral method waits for "
-            "the whole set.",
+            "confident, it starts again whenever their number has doubled. The spectral method, and a "
+            "run that solves all kinds, wait for the whole set.",
             whole=True,
             default=30,
         )
         form.addParallelSection(threads=4, mpi=1)
 
-    def searchCommand(self, star: Path) -> list[Any]:
-        """Searches the symmetry of `star`."""
-        words = ["run", star, "--method", self.getEnumText("method"), "--hand", self.getEnumText("hand")]
-        words += options(cn=self.cn.get(), diameter=self.diameter.get(), threads=self.numberOfThreads.get())
-        if self.isSpectral():
-            return words + spectral_words(self, tuple(SETTINGS))
-        limits = {name: fields.get_range(self, name) for name in ("rise", "twist")}
-        return words + options(kind=self.kind.get(), **limits)
+    def _defineKnown(self, group: Any) -> None:
+        fields.add_diameter(group)
+        fields.add_cn(group, "Left empty, it is searched; the spectral method takes it as 1.")
+        fields.add_range(
+            group, "rise", "Rise (Å)", "Candidates outside this range are passed over.", condition=SEARCHES
+        )
+        fields.add_range(
+            group, "twist", "Twist (°)", "The same for the twist, without its sign.", condition=SEARCHES
+        )
+        line = group.addLine(
+            "Or the whole symmetry",
+            condition=SEARCHES,
+            help="The segments are posed under this symmetry, and the summary says how it compares with the "
+            "best that the search finds. Leave Cn and the ranges above empty. A positive twist is "
+            "right-handed, and its sign sets the hand unless you choose one below.",
+        )
+        line.addParam("knownRise", params.FloatParam, allowsNull=True, label="rise (Å)")
+        line.addParam("knownTwist", params.FloatParam, allowsNull=True, label="twist (°)")
+        line.addParam("knownCn", params.IntParam, allowsNull=True, label="Cn")
+        fields.add_hand(
+            group,
+            "measures it from the difference in defocus between the filament's near and far walls, and takes "
+            "right if the images do not show it. This has been tried on simulated images only.",
+        )
+
+    def _defineImages(self, form: Any) -> None:
+        form.addSection("Images")
+        text = "How protein looks in the segments. *auto* finds it from the images."
+        fields.add_choice(form, "contrast", "Contrast of the protein", CONTRASTS, text)
+        fields.add_switch(
+            form,
+            "phaseFlipped",
+            "Phase-flipped already?",
+            "Extraction may flip the phases without recording it. *auto* takes the set's word, unless the "
+            "images contradict it.",
+        )
+        auto = f"follows the facility's setting, {MIRRORED_VARIABLE} in scipion.conf, and is No without one."
+        fields.add_mirrored(form, auto, condition=SEARCHES)
+
+    def searchOptions(self) -> Options:
+        """The form, without the fields that it hides. Raises `InputError` for what the command refuses."""
+        choices: dict[str, Any] = {name: self.getEnumText(name) for name in ("method", "hand", "contrast")}
+        choices.update(
+            cn=self.cn.get(),
+            diameter_angstrom=self.diameter.get(),
+            phase_flipped=fields.get_switch(self, "phaseFlipped"),
+        )
+        if not self.isSpectral():
+            several = {
+                "rise_angstrom": fields.get_range(self, "rise"),
+                "twist_deg": fields.get_range(self, "twist"),
+                "symmetry": tuple(map(self.getAttributeValue, KNOWN_SYMMETRY)),
+            }
+            choices.update({name: values for name, values in several.items() if None not in values})
+            choices.update({name: fields.get_switch(self, name) for name in ("polish", "mirrored")})
+            choices["kind"] = ALL_KINDS if self.allKinds.get() else self.kind.get()
+        return Options(**choices)
+
+    def searchCommand(self, polish: bool | None = None) -> list[Any]:
+        """Searches the symmetry of the input. `polish` overrules the form."""
+        asked = self.searchOptions()
+        flags = options(
+            method=asked.method,
+            hand=asked.hand,
+            cn=asked.cn,
+            diameter=asked.diameter_angstrom,
+            rise=asked.rise_angstrom,
+            twist=asked.twist_deg,
+            symmetry=asked.symmetry,
+            kind=asked.kind,
+            contrast=asked.contrast,
+            phase_flipped=asked.phase_flipped,
+            mirrored=asked.mirrored,
+            polish=asked.polish if polish is None else polish,
+            threads=self.numberOfThreads.get(),
+        )
+        spectral = spectral_words(self, tuple(SETTINGS)) if self.isSpectral() else []
+        return ["run", self._inputStar(), *flags, *spectral]
+
+    def poseCommand(self, search: Path, polish: bool | None) -> list[Any]:
+        """Poses the input against an earlier try, and in its hand, so that all poses fit one map."""
+        candidate = results.read_result(search).chosen + 1
+        flags = options(candidate=candidate, polish=polish, threads=self.numberOfThreads.get())
+        return ["pose", self._inputStar(), "--from", search, *flags]
 
     def isSpectral(self) -> bool:
         """That method leaves no model against which more segments could be posed."""
-        return self.getEnumText("method") == "spectral"
+        return self.getEnumText("method") == SPECTRAL
+
+    def canStartEarly(self) -> bool:
+        """Whether a search on a part of the segments leaves the one model that will pose the rest."""
+        return not self.isSpectral() and not self.allKinds.get()
 
     def resultFolder(self) -> Path:
         """While the set grows, the folder of the latest try."""
@@ -132,61 +226,52 @@ class ProtShrecAbInitio(ProtShrecPosing):
         super().convertInputStep(form)
 
     def runCommandStep(self, form: Any) -> None:
-        model, star = Stream(self).confident_try(), self._inputStar()
-        self._runShrec(
-            self.poseCommand(star, model) if model else self.searchCommand(star), super().resultFolder()
-        )
+        search = Stream(self).confident_try()
+        command = self.poseCommand(search, self.searchOptions().polish) if search else self.searchCommand()
+        self._runShrec(command, super().resultFolder())
 
     def createOutputStep(self, form: Any) -> None:
-        stream = Stream(self)
-        if not stream.confident_try():
-            super().createOutputStep(form)
-            return
-        self._defineMap(self.resultFolder())
-        self._defineParticles("outputDropped", results.DROPPED, without=stream.close(self.resultFolder()))
+        stream, (first, *others) = Stream(self), self.kindFolders()
+        if stream.confident_try():
+            self._forgetOutputs(OUTPUT)
+            posed = stream.close(first)
+        else:
+            self._forgetOutputs()
+            posed = set()
+            self._defineParticles(OUTPUT, first / results.PARTICLES)
+        self._defineMap(first)
+        for number, folder in enumerate(others, 2):
+            name = f"{OUTPUT}Kind{number}"
+            self._defineParticles(name, folder / results.PARTICLES)
+            self._defineMap(folder, f"Kind{number}")
+            posed |= getattr(self, name).getIdSet() if self.hasAttribute(name) else set()
+        self._defineParticles("outputDropped", first / results.DROPPED, without=posed)
 
     def _validate(self) -> list[str]:
         errors, source = fields.mpi_errors(self), self.inputSegments()
         if source is not None:
             errors += fields.diameter_errors(self.diameter.get(), images_of(source))
-        if self.isSpectral():
-            return errors + spectral_errors(self, tuple(SETTINGS))
-        if any(
-            end is not None and end < 0 for name in ("rise", "twist") for end in fields.get_range(self, name)
-        ):
+        errors += spectral_errors(self, tuple(SETTINGS)) if self.isSpectral() else self._searchErrors()
+        # Scipion has named the fields that are wrong by themselves, and the command would name them again.
+        if errors or any(self.getAttributeValue(name, 1) <= 0 for name in ("cn", "diameter", "kind")):
+            return errors
+        try:
+            self.searchOptions()
+        except InputError as error:
+            return [str(error)]
+        return []
+
+    def _searchErrors(self) -> list[str]:
+        errors = fields.range_errors(self, "rise", "twist")
+        ends = (*fields.get_range(self, "rise"), *fields.get_range(self, "twist"))
+        if any(end is not None and end < 0 for end in ends):
             errors.append("Give the rise and the twist without a sign; the hand has a field of its own.")
-        return errors + fields.range_errors(self, "rise", "twist")
+        if len({self.getAttributeValue(name) is None for name in KNOWN_SYMMETRY}) > 1:
+            errors.append("Give the whole symmetry's rise, twist and Cn together, or none of them.")
+        return errors
 
-
-class ProtShrecPose(ProtShrecPosing):
-    """Poses segments and makes a map under any candidate of a *helical ab initio* run, without repeating the
-    search. Use it to try a rival symmetry, or to pose a whole data set after a search on a part of it."""
-
-    _label = "pose segments"
-
-    def _defineParams(self, form: Any) -> None:
-        form.addSection("Input")
-        fields.add_run(form, "ProtShrecAbInitio", "Ab initio run", "A finished run of *helical ab initio*.")
-        fields.add_candidate(form, "Which of that run's symmetries to use; 1 is the best.")
-        text = "Any segments of the same specimen. Left empty, those of that run."
-        fields.add_segments(form, text, allowsNull=True, important=False)
-        fields.add_hand(form)
-        form.addParallelSection(threads=4, mpi=1)
-
-    def inputSegments(self) -> Any:
-        own = self.inputParticles.get()
-        return self.inputRun.get().inputSegments() if own is None else own
-
-    def candidateFolder(self) -> Path | None:
-        """Where the wizard finds the candidates."""
-        return self.inputRun.get().resultFolder() if self.inputRun.get() else None
-
-    def _command(self) -> list[Any]:
-        return self.poseCommand(self._inputStar(), self.inputRun.get().resultFolder(), self.candidate.get())
-
-    def _validate(self) -> list[str]:
-        run = self.inputRun.get()
-        errors = fields.earlier_run_errors(run)
-        return (
-            errors or fields.candidate_errors(self.candidate.get(), run and run.readResult())
-        ) + fields.mpi_errors(self)
+    def _summary(self) -> list[str]:
+        others = enumerate(self.kindFolders()[1:], 2)
+        return super()._summary() + [
+            line for number, folder in others for line in summarise_kind(results.read_result(folder), number)
+        ]

@@ -7,7 +7,7 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, Container
 
 import numpy as np
 from pwem.protocols import EMProtocol
@@ -17,7 +17,7 @@ from pyworkflow.exceptions import PyworkflowException
 from shrec_scipion.convert.columns import Columns, images_of, read_columns
 from shrec_scipion.convert.from_star import append_answer, describe_particles, has_rows
 from shrec_scipion.convert.to_star import write_input
-from shrec_scipion.convert.volumes import read_fsc, read_volume, set_symmetry
+from shrec_scipion.convert.volumes import read_fsc, read_mask, read_volume, set_symmetry
 from shrec_scipion.core.types import Result
 from shrec_scipion.io import results
 from shrec_scipion.io.labels import CONTRAST
@@ -33,14 +33,25 @@ class ProtShrecCommand(EMProtocol):
     """A protocol that can run the `shrec` command."""
 
     _devStatus = BETA
+    # Fields that the form did not have in 0.2.1.
+    _laterFields: tuple[str, ...] = ()
 
     def _formValues(self, *ignored: str) -> dict[str, Any]:
-        """The argument for a step: Scipion repeats a finished one only if its arguments differ."""
+        """The argument for a step: Scipion repeats a finished one only if its arguments differ.
+
+        A later field counts only once it is changed, so that a run of an earlier release goes on.
+        """
+        unchanged = filter(self._isAtDefault, self._laterFields)
+        left_out = {*RUNNING_FIELDS, *ignored, *unchanged}
         return {
             name: (value.hasValue() and value.getUniqueId()) if value.isPointer() else value.get()
             for name, value in self.iterDefinitionAttributes()
-            if name not in RUNNING_FIELDS + ignored
+            if name not in left_out
         }
+
+    def _isAtDefault(self, name: str) -> bool:
+        field = self.getParam(name)
+        return self.getAttributeValue(name) == field.paramClass(field.default.get()).get()
 
     def _shrecRanks(self) -> int:
         return self.numberOfMpi.get()
@@ -118,9 +129,11 @@ class ProtShrec(ProtShrecCommand):
         self._runShrec(self._command(), self.resultFolder())
 
     def createOutputStep(self, form: Any) -> None:
-        self._defineMap(self.resultFolder())
-        self._defineParticles("outputParticles", results.PARTICLES)
-        self._defineParticles("outputDropped", results.DROPPED)
+        folder = self.resultFolder()
+        self._forgetOutputs()
+        self._defineMap(folder)
+        self._defineParticles("outputParticles", folder / results.PARTICLES)
+        self._defineParticles("outputDropped", folder / results.DROPPED)
 
     def _inputStar(self) -> Path:
         return Path(self._getExtraPath("input.star"))
@@ -130,26 +143,37 @@ class ProtShrec(ProtShrecCommand):
         for _, pointer in self.iterInputAttributes():
             self._defineSourceRelation(pointer, output)
 
-    def _defineMap(self, folder: Path) -> None:
-        """The volume, which carries the symmetry, and the FSC, as far as the folder has them."""
-        if (folder / results.MAP).exists():
-            volume = set_symmetry(read_volume(folder / results.MAP), results.read_result(folder))
-            self._defineOutput("outputVolume", volume)
-        fsc = read_fsc(folder, self.getRunName())
+    def _defineMap(self, folder: Path, suffix: str = "") -> None:
+        """The maps, which carry the symmetry, the mask and the FSC, as far as the folder has them."""
+        result = results.read_result(folder)
+        for name, file in (("outputVolume", results.MAP), ("outputSharpened", results.SHARPENED)):
+            if (folder / file).exists():
+                self._defineOutput(name + suffix, set_symmetry(read_volume(folder / file), result))
+        if (folder / results.MASK).exists():
+            self._defineOutput("outputMask" + suffix, read_mask(folder / results.MASK))
+        fsc = read_fsc(folder, f"{self.getRunName()} {suffix}".strip())
         if fsc is not None:
-            self._defineOutput("outputFSC", fsc)
+            self._defineOutput("outputFSC" + suffix, fsc)
 
-    def _defineParticles(self, name: str, star: str, without: Any = (), has_classes: bool = False) -> None:
-        """The input particles that a STAR file of the result lists, but for the ids in `without`."""
-        path, source = self.resultFolder() / star, self.inputSegments()
-        if source is None or not path.exists() or not has_rows(path):
+    def _defineParticles(
+        self, name: str, star: Path, without: Container[int] = (), has_classes: bool = False
+    ) -> None:
+        """The input particles that a STAR file of a result lists, but for the ids in `without`."""
+        source = self.inputSegments()
+        if source is None or not star.exists() or not has_rows(star):
             return
-        particles = self._createSetOfParticles("" if name == "outputParticles" else "_dropped")
+        particles = self._createSetOfParticles("" if name == "outputParticles" else f"_{name}")
         particles.copyInfo(images_of(source))
-        describe_particles(particles, results.read_result(path.parent))
-        append_answer(path, read_columns(source).without(without), particles, has_classes)
+        describe_particles(particles, results.read_result(star.parent))
+        append_answer(star, read_columns(source).without(without), particles, has_classes)
         if not particles.isEmpty():
             self._defineOutput(name, particles)
+
+    def _forgetOutputs(self, *kept: str) -> None:
+        """A run that is continued under another form may no longer give all that it gave."""
+        for name, output in list(self.iterOutputAttributes()):
+            if name not in kept:
+                self.deleteOutput(output)
 
     def _summary(self) -> list[str]:
         result = self.readResult()
@@ -166,12 +190,17 @@ def with_contrast(columns: Columns, pointer: Any) -> Columns:
 
 
 def options(**values: Any) -> list[Any]:
-    """`--name value` for each value that is set. A tuple is several values, and all must be set."""
+    """`--name value` for each value that is set. A tuple is several values, and all must be set.
+
+    True is `--name`, and False is `--no-name`.
+    """
     words = []
     for name, value in values.items():
-        parts = value if isinstance(value, tuple) else (value,)
-        if None not in parts:
-            words += [f"--{name.replace('_', '-')}", *map(_word, parts)]
+        flag, parts = name.replace("_", "-"), value if isinstance(value, tuple) else (value,)
+        if isinstance(value, bool):
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+        elif None not in parts:
+            words += [f"--{flag}", *map(_word, parts)]
     return words
 
 

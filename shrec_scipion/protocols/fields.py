@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, Sequence
 
 from pyworkflow.protocol import params
 
+from shrec_scipion.core.engines.registry import AUTO
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.plugin import Plugin
 from shrec_scipion.relion.programs import Resources, check_launcher
+from shrec_scipion.stages.options import HANDS
 
 SEGMENTS = "SetOfParticles, SetOfClasses2D"
 ADVANCED = params.LEVEL_ADVANCED
+SWITCH = {AUTO: None, "yes": True, "no": False}
 
 
 def _positive(value: float | None) -> list[str]:
@@ -55,18 +58,46 @@ def add_cn(form: Any, otherwise: str, **more: Any) -> None:
     add_number(form, "cn", "Rotational symmetry (Cn)", text, whole=True, **more)
 
 
-def add_hand(form: Any) -> None:
-    """`hand`."""
+def add_choice(form: Any, name: str, label: str, choices: Sequence[str], help: str, **more: Any) -> None:
+    """A row of buttons, with *auto* as the default. Saved runs hold the choice's place, so none may move."""
     form.addParam(
-        "hand",
+        name,
         params.EnumParam,
-        choices=["right", "left"],
-        default=0,
+        choices=list(choices),
+        default=choices.index(AUTO),
         display=params.EnumParam.DISPLAY_HLIST,
-        label="Hand",
-        help="Projections cannot tell the hand. Choose the one that you know from other evidence, or flip "
-        "the map later, once it shows helices or side chains.",
+        label=label,
+        help=help,
+        **more,
     )
+
+
+def add_switch(form: Any, name: str, label: str, help: str, **more: Any) -> None:
+    """Yes or no, for a flag that the command settles by itself if it is told neither."""
+    add_choice(form, name, label, list(SWITCH), help, **more)
+
+
+def get_switch(protocol: Any, name: str) -> bool | None:
+    """The value of `add_switch`: None for *auto*."""
+    return SWITCH[protocol.getEnumText(name)]
+
+
+def add_hand(form: Any, auto: str) -> None:
+    """`hand`. `auto` says what that choice does."""
+    text = (
+        f"*auto* {auto} The summary says whether the images have shown the hand. Choose *right* or *left* "
+        "if you know it from other evidence."
+    )
+    add_choice(form, "hand", "Hand", HANDS, text)
+
+
+def add_mirrored(form: Any, auto: str, **more: Any) -> None:
+    """`mirrored`. `auto` says what that choice does."""
+    text = (
+        "Yes if the camera or a converter has mirrored the images, which turns a measured hand over. "
+        f"*auto* {auto}"
+    )
+    add_switch(form, "mirrored", "Mirrored images?", text, **more)
 
 
 def add_range(form: Any, name: str, label: str, help: str, **more: Any) -> None:

@@ -16,7 +16,7 @@ from pyworkflow.protocol import params
 from shrec_scipion.convert.columns import images_of, read_columns
 from shrec_scipion.convert.export import export_particles
 from shrec_scipion.convert.from_star import import_table
-from shrec_scipion.convert.volumes import DIAMETER, RISE_RANGE, TWIST_RANGE, mrc_map, symmetry_of
+from shrec_scipion.convert.volumes import DIAMETER, RISE_RANGE, TWIST_RANGE, mrc_map, switches_of, symmetry_of
 from shrec_scipion.core.errors import ShrecError
 from shrec_scipion.io import results
 from shrec_scipion.io.maps import read_map, write_map
@@ -138,6 +138,7 @@ class ProtShrecExport(EMProtocol):
         from shrec_scipion.stages.relion_start import Start
 
         rise, twist = (tuple(map(volume.getAttributeValue, names)) for names in (RISE_RANGE, TWIST_RANGE))
+        switches = switches_of(volume)
         start = Start(
             particles=folder / results.PARTICLES,
             map=folder / results.MAP,
@@ -145,6 +146,8 @@ class ProtShrecExport(EMProtocol):
             symmetry=symmetry_of(volume),
             rise_range_angstrom=None if None in rise else rise,
             twist_range_deg=None if None in twist else twist,
+            dihedral=switches["dihedral"],
+            seam=switches["seam"],
         )
         try:
             return [f"To refine with RELION: sh {SCRIPT}", *write_refinement(start, folder)]
@@ -158,9 +161,18 @@ class ProtShrecExport(EMProtocol):
             f"The folder is {self.exportFolder().absolute()}",
             "Start RELION there. To move it to another machine, follow its links: cp -rL or rsync -aL.",
         ]
-        symmetry = self.inputVolume.get() and symmetry_of(self.inputVolume.get())
-        lines += [f"Give RELION this symmetry: *{symmetry}*"] if symmetry else []
-        return lines + self.summaryVar.get("").splitlines()
+        return lines + self._symmetryLines() + self.summaryVar.get("").splitlines()
+
+    def _symmetryLines(self) -> list[str]:
+        from shrec_scipion.stages.relion_start import SEAM_KEPT
+
+        volume = self.inputVolume.get()
+        if volume is None or not symmetry_of(volume):
+            return []
+        switches, text = switches_of(volume), str(symmetry_of(volume))
+        if switches["seam"]:
+            return [SEAM_KEPT]
+        return [f"Give RELION this symmetry: *{text.replace('C', 'D', 1) if switches['dihedral'] else text}*"]
 
     def _methods(self) -> list[str]:
         return [f"{self.getObjectTag('inputParticles')} was exported to RELION."]

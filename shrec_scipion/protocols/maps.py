@@ -14,7 +14,6 @@ from shrec_scipion.io import results
 from shrec_scipion.plugin import Plugin
 from shrec_scipion.protocols import fields
 from shrec_scipion.protocols.base import ProtShrec, options
-from shrec_scipion.relion.commands import MASK
 from shrec_scipion.relion.programs import find_program
 
 
@@ -42,12 +41,23 @@ def map_words(protocol: Any, wanted: tuple[str, ...], **replaced: tuple[Any, ...
     values: dict[str, Any] = {
         name: tuple(map(volume.getAttributeValue, keys)) for name, keys in carried.items()
     }
+    values.update(_switches(protocol, "symmetry" in given))
     if "map" in wanted:
         values["map"] = volumes.mrc_map(volume, extra / results.MAP)
     if "half-maps" in wanted and volume.hasHalfMaps():
         halves = zip(volume.getHalfMaps(asList=True), results.HALF_MAPS)
         values["half_maps"] = tuple(volumes.mrc_map(half, extra / name) for half, name in halves)
     return options(pixel=volume.getSamplingRate(), **{**values, **given})
+
+
+def _switches(protocol: Any, has_own_symmetry: bool) -> dict[str, bool]:
+    """Those that are on. A two-fold axis and a seam belong to the specimen, whatever twist is typed in."""
+    switches = volumes.switches_of(protocol.inputVolume.get())
+    switches["hand_measured"] &= not has_own_symmetry
+    for name in filter(protocol.hasAttribute, ("dihedral", "seam")):
+        chosen = fields.get_switch(protocol, name)
+        switches[name] = switches[name] if chosen is None else chosen
+    return {name: True for name, is_on in switches.items() if is_on}
 
 
 def relion_errors(program: str) -> list[str]:
@@ -60,8 +70,8 @@ def relion_errors(program: str) -> list[str]:
 
 
 class ProtShrecPostprocess(ProtShrec):
-    """Masks the central part of a helix, measures the FSC within the mask, sharpens the map and imposes its
-    symmetry, all with RELION."""
+    """Masks the central part of a helix, measures the FSC within the mask, sharpens the map and, unless it
+    has a seam, imposes its symmetry, all with RELION."""
 
     _label = "mask and sharpen"
     _showsVerdict = False
@@ -101,7 +111,7 @@ class ProtShrecPostprocess(ProtShrec):
         masking = (
             {"length": self.maskLength.get()}
             if mask is None
-            else {"mask": volumes.mrc_map(mask, Path(self._getExtraPath(MASK)))}
+            else {"mask": volumes.mrc_map(mask, Path(self._getExtraPath(results.MASK)))}
         )
         words = map_words(self, ("half-maps",), diameter=(self.diameter.get(),))
         return [
@@ -109,12 +119,6 @@ class ProtShrecPostprocess(ProtShrec):
             *words,
             *options(bfactor=self.bfactor.get(), threads=self.numberOfThreads.get(), **masking),
         ]
-
-    def createOutputStep(self, form: Any) -> None:
-        self._defineMap(self.resultFolder())
-        mask = VolumeMask(location=str(self.resultFolder() / MASK))
-        mask.setSamplingRate(self.inputVolume.get().getSamplingRate())
-        self._defineOutput("outputMask", mask)
 
     def _validate(self) -> list[str]:
         errors, volume = relion_errors("relion_postprocess"), self.inputVolume.get()

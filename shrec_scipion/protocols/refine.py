@@ -136,6 +136,8 @@ class ProtShrecInitialModel(ProtShrecRelion):
 class ProtShrecFromMap(ProtShrecRelion):
     """A run that starts from a map and its symmetry."""
 
+    _laterFields = ("dihedral", "seam")
+
     def _defineReference(self, form: Any) -> None:
         form.addSection("Input")
         fields.add_segments(
@@ -191,6 +193,20 @@ class ProtShrecFromMap(ProtShrecRelion):
             "twist", params.FloatParam, allowsNull=True, label="Twist (°)", help="Positive is right-handed."
         )
         fields.add_cn(form, "")
+        fields.add_switch(
+            form,
+            "dihedral",
+            "Two-fold axis across (Dn)?",
+            "Yes imposes Dn in place of Cn. The two-fold axis must lie along the reference's x, as it does in "
+            "our maps. *auto* does as the reference says. Messages call No --no-dihedral.",
+        )
+        fields.add_switch(
+            form,
+            "seam",
+            "Seam?",
+            "Yes imposes no helical symmetry, which would average a seam away. *auto* does as the reference "
+            "says, even if you give a rise and a twist here.",
+        )
         text = "The range of RELION's local search. Equal ends for both keep the symmetry fixed."
         fields.add_range(form, "rise", "Search of the rise (Å)", text)
         fields.add_range(form, "twist", "Search of the twist (°)", text)
@@ -261,9 +277,10 @@ class ProtShrecClassify(ProtShrecFromMap):
     def createOutputStep(self, form: Any) -> None:
         folder = self.resultFolder()
         result = results.read_result(folder)
+        self._forgetOutputs()
         self._defineMap(folder)
-        self._defineParticles("outputParticles", results.PARTICLES, has_classes=True)
-        self._defineParticles("outputDropped", results.DROPPED)
+        self._defineParticles("outputParticles", folder / results.PARTICLES, has_classes=True)
+        self._defineParticles("outputDropped", folder / results.DROPPED)
 
         def represent(class3d: Any) -> None:
             volume = read_volume(folder / commands.class_map_name(class3d.getObjId()))

@@ -130,9 +130,6 @@ class ProtShrecStage(ProtShrec):
     def _validate(self) -> list[str]:
         return self._sourceErrors() + spectral_errors(self, (self._stage,)) + fields.mpi_errors(self)
 
-    def _citations(self) -> list[str]:
-        return ["ShapiraShkolnisky"]
-
 
 class ProtShrecDenoise(ProtShrecStage):
     """Lays helical segments level, centres them and removes noise with a Wiener filter, as the first stage
@@ -162,7 +159,7 @@ class ProtShrecDenoise(ProtShrecStage):
         return [
             f"The segments of {self.getObjectTag('inputParticles')} were aligned to their axis and denoised "
             "with a Wiener filter, whose noise spectrum came from their high-order principal components "
-            "(Shapira and Shkolnisky)."
+            "[ShapiraShkolnisky]."
         ]
 
 
@@ -182,7 +179,7 @@ class ProtShrecEmbed(ProtShrecStage):
     def _methods(self) -> list[str]:
         return [
             "The denoised segments were embedded in a plane by the density-invariant Laplacian of their "
-            "nearest-neighbour graph (Shapira and Shkolnisky)."
+            "nearest-neighbour graph [ShapiraShkolnisky]."
         ]
 
 
@@ -205,5 +202,5 @@ class ProtShrecAssign(ProtShrecStage):
     def _methods(self) -> list[str]:
         return [
             f"Each segment's azimuth was taken as its angle in the embedding over n, for C{self.cn.get()} "
-            "(Shapira and Shkolnisky)."
+            "[ShapiraShkolnisky]."
         ]

@@ -3,6 +3,9 @@
 The search is tried on ever more filaments until it is confident. After that, new segments are posed against
 its model and added to an open output set. What has been done is read back from the run's files, so a
 stopped run can go on.
+
+Every command reads the same file name, by which `shrec pose` knows that what the search was told of the
+contrast and the phase flipping still holds. Only the last command, on the whole set, may polish.
 """
 
 from __future__ import annotations
@@ -48,7 +51,7 @@ class Stream:
         source = self.protocol.inputSegments()
         seen_size, offered = 0, self._output_ids()
         while _refresh(source).isStreamOpen():
-            if source.getSize() > seen_size and not self.protocol.isSpectral():
+            if source.getSize() > seen_size and self.protocol.canStartEarly():
                 seen_size, columns = source.getSize(), _whole_micrographs(read_columns(source))
                 # The writer cannot commit while the database is being read.
                 source.close()
@@ -74,22 +77,22 @@ class Stream:
         wanted = 2 * int(latest.name.split("_")[1]) if latest else self.protocol.firstFilaments.get()
         if len(columns) < wanted:
             return
-        star = self.folder / "input.star"
+        star = self.protocol._inputStar()
         write_input(columns, source, star)
         filaments = int(load_particles(star).segments.filament.max()) + 1
         if filaments < wanted:
             return
         out = self.folder / f"try_{filaments:08d}"
-        self.protocol._runShrec(self.protocol.searchCommand(star), out)
+        self.protocol._runShrec(self.protocol.searchCommand(polish=False), out)
         if self.confident_try():
             self.protocol._defineMap(out)
             self._append(out, columns, source)
 
     def _pose(self, columns: Columns, source: Any) -> None:
         if len(columns):
-            star, out = self.folder / "input.star", self.folder / "batch"
-            write_input(columns, source, star)
-            self.protocol._runShrec(self.protocol.poseCommand(star, self.confident_try()), out)
+            out = self.folder / "batch"
+            write_input(columns, source, self.protocol._inputStar())
+            self.protocol._runShrec(self.protocol.poseCommand(self.confident_try(), polish=False), out)
             self._append(out, columns, source)
 
     def _append(

@@ -33,3 +33,8 @@ def summarise(result: Result, shows_verdict: bool) -> list[str]:
     if result.dropped:
         lines.append(f"Left out: {', '.join(f'{count:,} ({why})' for why, count in result.dropped.items())}.")
     return lines + result.notes
+
+
+def summarise_kind(result: Result, number: int) -> list[str]:
+    """Another kind of a mixture, which was solved in the same run."""
+    return [f"*Kind {number}*", *summarise(result, True)]

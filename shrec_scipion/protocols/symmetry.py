@@ -11,8 +11,8 @@ from pyworkflow.protocol import params
 from shrec_scipion.convert.columns import images_of
 from shrec_scipion.convert.volumes import CN, DIAMETER, mrc_map, set_symmetry, symmetry_of, write_averages
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.search import with_candidate
-from shrec_scipion.core.types import Result
+from shrec_scipion.core.types import CONFIDENT, Result
+from shrec_scipion.core.verdict.cause import Cause, Judgement
 from shrec_scipion.protocols import fields
 from shrec_scipion.protocols.base import ProtShrec, options
 
@@ -47,9 +47,14 @@ class ProtShrecSymmetry(ProtShrec):
         return self.resultFolder()
 
     def readResult(self) -> Result | None:
-        result = super().readResult()
-        is_listed = result and self.candidate.get(1) <= len(result.candidates)
-        return with_candidate(result, self.candidate.get(1)) if result and is_listed else result
+        from shrec_scipion.stages.solution import judged
+
+        result, index = super().readResult(), self.candidate.get(1) - 1
+        if not result or not 0 < index < len(result.candidates):
+            return result
+        # A result of 0.2 has no cause on record.
+        earlier = Cause.EARLIER_CONFIDENT if result.verdict == CONFIDENT else Cause.EARLIER_AMBIGUOUS
+        return judged(result, result.judgement or Judgement(earlier), index)
 
     def _command(self) -> list[Any]:
         source, spare = self.inputImages.get(), Path(self._getExtraPath("input.mrc"))
