@@ -11,6 +11,7 @@ import time
 import mrcfile
 import numpy as np
 import pytest
+from map_checks import likeness, reconstruct
 
 from shrec_scipion.cli import main
 from shrec_scipion.core.errors import InputError
@@ -20,8 +21,6 @@ from shrec_scipion.io.maps import read_map, write_map
 from shrec_scipion.io.results import read_result
 from shrec_scipion.io.star import read_star, write_star
 from shrec_scipion.relion.helix import Helix
-
-from .checks import likeness, reconstruct
 
 pytestmark = pytest.mark.usefixtures("with_relion")
 DIAMETER = ("--diameter", 125)

@@ -1,15 +1,10 @@
 """Particles that have been through other plugins' converters, and what our sets carry of their images."""
 
-import shutil
-import subprocess
-
-import mrcfile
 import numpy as np
 import pytest
-from user_files import band_likeness, cs_fields, save_cs
+from user_files import cs_fields, save_cs
 
 from shrec_scipion.core.geometry import wrap
-from shrec_scipion.core.simulate import same_symmetry
 from shrec_scipion.core.types import AMBIGUOUS, Result
 from shrec_scipion.io.particles import read_particle_table
 from shrec_scipion.io.star import Table, read_star
@@ -123,39 +118,3 @@ def test_a_set_says_that_its_images_were_found_phase_flipped(small_project, tmp_
     assert read_star(as_star(particles, tmp_path))["optics"].numbers(
         "rlnCtfDataArePhaseFlipped"
     ).tolist() == [1]
-
-
-def test_dark_particles_reach_relion_bright_through_a_subset_and_an_export(
-    scipion, small_project, with_relion, tmp_path
-):
-    from shrec_scipion.convert.volumes import symmetry_of
-
-    folder = shutil.copytree(small_project.folder, tmp_path / "project")
-    for stack in folder.rglob("*.mrcs"):
-        mrcfile.write(stack, -mrcfile.read(stack), overwrite=True, voxel_size=5)
-    source = scipion.run("ProtShrecImport", starFile=str(folder / "particles.star"))
-    solved = scipion.run("ProtShrecAbInitio", inputParticles=(source, "outputParticles"))
-    assert same_symmetry(symmetry_of(solved.outputVolume), small_project.symmetry)
-    subset = scipion.run(
-        "ProtSubSet", inputFullSet=(solved, "outputParticles"), chooseAtRandom=True, nElements=140
-    )
-    assert subset.outputParticles.getFirstItem()._shrecContrast.get() == -1
-    export = scipion.run(
-        "ProtShrecExport", inputParticles=(subset, "outputParticles"), inputVolume=(solved, "outputVolume")
-    )
-    assert "contrast inverted" in " ".join(export.summary()) and "Compared with" not in " ".join(
-        export.summary()
-    )
-    short = "--auto_iter_max 1 --healpix_order 3 --auto_local_healpix_order 3 --oversampling 0 --pad 1"
-    subprocess.run(["sh", export.exportFolder() / "refine.sh", *short.split()], capture_output=True)
-    made = export.exportFolder() / "Refine3D/run_it001_half1_class001.mrc"
-    assert band_likeness(export.exportFolder() / "map.mrc", made, (25, 14)) > 0.8
-
-
-def test_a_form_says_that_open_mpi_refuses_root(scipion, with_relion, monkeypatch):
-    monkeypatch.setenv("BARE_MPIRUN", "1")
-    monkeypatch.delenv("OMPI_ALLOW_RUN_AS_ROOT", raising=False)
-    # For any other user, the tests' launcher is root in a namespace of its own.
-    monkeypatch.setattr("os.geteuid", lambda: 0)
-    for name in ("ProtShrecRefine", "ProtShrecAbInitio"):
-        assert any("refuses to run as root" in error for error in scipion.new(name, numberOfMpi=3).validate())

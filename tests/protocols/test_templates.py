@@ -13,16 +13,21 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
+from map_checks import likeness
 from real_programs import Driver
 from user_files import write_session
 
 import shrec_scipion
 from shrec_scipion.core.simulate import same_symmetry
 
-from .checks import likeness
-
 FOLDER = Path(shrec_scipion.__file__).with_name("templates")
-TEMPLATES = {"paper": ["cn=3", "diameter=125"], "no_guess": [], "quick_screen": [], "from_micrographs": []}
+TEMPLATES = {
+    "paper": ["cn=3", "diameter=125"],
+    "no_guess": [],
+    "quick_screen": [],
+    "from_micrographs": [],
+    "polished": [],
+}
 SHORT_NAPS = """
 import sys, time
 def nap(seconds, sleep=time.sleep):
@@ -111,6 +116,14 @@ def test_from_micrographs(started, small_project):
     )
     assert len(solved.outputParticles) > 0.95 * len(runs["ProtShrecExtract"].outputParticles)
     assert all("ERROR" not in " ".join(run.summary() + run.methods()) for run in runs.values())
+
+
+def test_polished(started, small_project):
+    driver, runs = finished_runs(started, "polished")
+    last = runs["ProtShrecPolish"]
+    assert not runs["ProtShrecAbInitio"].hasAttribute("outputSharpened"), "it was polished twice"
+    assert last.outputVolume.hasHalfMaps() and last.hasAttribute("outputMask")
+    assert small_project.score(driver.export(last)).lattice_angstrom < 1.5
 
 
 def test_no_guess(started, small_project):

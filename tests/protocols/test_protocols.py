@@ -5,15 +5,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import mrcfile
 import numpy as np
 import pytest
+from map_checks import likeness, reconstruct
+from user_files import band_likeness
 
 from shrec_scipion.core.engines.spectral.options import REPAIRS, SpectralOptions
 from shrec_scipion.core.simulate import same_symmetry
 from shrec_scipion.io.maps import read_map, write_map
 from shrec_scipion.io.star import read_star
-
-from .checks import likeness, reconstruct
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +41,7 @@ def test_scipion_finds_the_plugin(scipion):
     assert "ShrecViewer" in domain.getViewers()
     assert set(domain.findWizards(scipion.new("ProtShrecAbInitio"), "tkinter")) == {"diameter"}
     assert set(domain.findWizards(scipion.new("ProtShrecPose"), "tkinter")) == {"candidate"}
-    assert len(domain.getPlugins()["shrec_scipion"]._pluginInstance.getTemplates()) == 4
+    assert len(domain.getPlugins()["shrec_scipion"]._pluginInstance.getTemplates()) == 5
 
 
 def test_every_spectral_option_has_a_field(scipion):
@@ -159,7 +160,12 @@ def test_a_failure_shows_the_commands_own_message(scipion, solved):
         ("ProtShrecAbInitio", {"riseMin": 5}, "both ends"),
         ("ProtShrecAbInitio", {"twistMin": -30, "twistMax": -20}, "without a sign"),
         ("ProtShrecAbInitio", {"method": 1, "pixelShare": 2}, "share of pixels"),
+        ("ProtShrecAbInitio", {"riseMin": 5, "riseMax": 5}, "from low to high"),
+        ("ProtShrecAbInitio", {"knownRise": 19, "knownTwist": 41}, "together"),
+        ("ProtShrecAbInitio", {"knownRise": 19, "knownTwist": 41, "knownCn": 0}, "a whole Cn from 1"),
+        ("ProtShrecAbInitio", {"knownRise": 19, "knownTwist": 41, "knownCn": 3, "cn": 3}, "with a Cn"),
         ("ProtShrecPose", {"candidate": 99}, "not to 99"),
+        ("ProtShrecPolish", {"kind": 2}, "no kind 2"),
         ("ProtShrecRefine", {"numberOfMpi": 2}, "odd number"),
         ("ProtShrecRefine", {"rise": 19}, "together"),
         ("ProtShrecRefine", {"extraParams": "'"}, "cannot be read"),
@@ -170,11 +176,49 @@ def test_forms_refuse_what_cannot_work(scipion, solved, name, fields, cause):
     inputs.update(
         {
             "ProtShrecPose": {"inputRun": solved},
+            "ProtShrecPolish": {"inputRun": solved},
             "ProtShrecRefine": {"inputVolume": (solved, "outputVolume")},
         }.get(name, {})
     )
     (error,) = scipion.new(name, **inputs, **fields).validate()
     assert cause in error
+
+
+def test_dark_particles_reach_relion_bright_through_a_subset_and_an_export(
+    scipion, small_project, with_relion, tmp_path
+):
+    from shrec_scipion.convert.volumes import symmetry_of
+
+    folder = shutil.copytree(small_project.folder, tmp_path / "project")
+    for stack in folder.rglob("*.mrcs"):
+        mrcfile.write(stack, -mrcfile.read(stack), overwrite=True, voxel_size=5)
+    source = scipion.run("ProtShrecImport", starFile=str(folder / "particles.star"))
+    solved = scipion.run("ProtShrecAbInitio", inputParticles=(source, "outputParticles"))
+    assert solved.readResult().options["contrast"] == "auto"
+    assert same_symmetry(symmetry_of(solved.outputVolume), small_project.symmetry)
+    subset = scipion.run(
+        "ProtSubSet", inputFullSet=(solved, "outputParticles"), chooseAtRandom=True, nElements=140
+    )
+    assert subset.outputParticles.getFirstItem()._shrecContrast.get() == -1
+    export = scipion.run(
+        "ProtShrecExport", inputParticles=(subset, "outputParticles"), inputVolume=(solved, "outputVolume")
+    )
+    assert "contrast inverted" in " ".join(export.summary()) and "Compared with" not in " ".join(
+        export.summary()
+    )
+    short = "--auto_iter_max 1 --healpix_order 3 --auto_local_healpix_order 3 --oversampling 0 --pad 1"
+    subprocess.run(["sh", export.exportFolder() / "refine.sh", *short.split()], capture_output=True)
+    made = export.exportFolder() / "Refine3D/run_it001_half1_class001.mrc"
+    assert band_likeness(export.exportFolder() / "map.mrc", made, (25, 14)) > 0.8
+
+
+def test_a_form_says_that_open_mpi_refuses_root(scipion, with_relion, monkeypatch):
+    monkeypatch.setenv("BARE_MPIRUN", "1")
+    monkeypatch.delenv("OMPI_ALLOW_RUN_AS_ROOT", raising=False)
+    # For any other user, the tests' launcher is root in a namespace of its own.
+    monkeypatch.setattr("os.geteuid", lambda: 0)
+    for name in ("ProtShrecRefine", "ProtShrecAbInitio"):
+        assert any("refuses to run as root" in error for error in scipion.new(name, numberOfMpi=3).validate())
 
 
 def test_forms_viewers_and_wizards_open_in_the_real_gui(scipion, solved, need):
