@@ -1,4 +1,4 @@
-"""The models of format 1, which 0.2 wrote, as layer lines on rings. They keep their frame, so new poses match old ones."""
+"""The models of format 1, which 0.2 wrote, as layer lines on rings in the frame of that run's map."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ from shrec_scipion.core.types import Symmetry
 SAMPLES_PER_FRINGE = 12
 # A fibril's rungs were Bessel modes of its disc, with zeros up to this.
 RUNG_ZERO = 35.0
+# The disc had a margin around the protein.
+PROTEIN_SHARE = 0.85
 # The resolutions at which a fibril is posed, with and without rungs, and the spread of its twist.
 RUNGS_ANGSTROM, SECTION_ANGSTROM, TWIST_SPREAD = 4.2, 7.0, 0.1
 
@@ -38,16 +40,13 @@ def _lattice(arrays: Mapping[str, np.ndarray]) -> HelixModel:
     )
     orders = indices @ arrays["orders"]
     samples = np.arange(profiles.shape[1]) / (2 * half_height * SAMPLES_PER_FRINGE)
-    rings = rings_for(basis, orders, samples, VARIANT(profiles, orders))
+    # A profile had the phase exp(i n (atan2(V, W) - pi / 2)), where a transform has exp(i n atan2(V, W)).
+    rings = rings_for(basis, orders, samples, profiles * (-1j) ** orders[:, None])
     return HelixModel(Lattice(arrays["orders"], arrays["heights"]), indices, rings, basis)
 
 
-def VARIANT(profiles, orders):
-    return profiles * (-1j) ** orders[:, None]
-
-
 def _fibril(arrays: Mapping[str, np.ndarray]) -> HelixModel:
-    """Its density was the section plus Re(rungs exp(2 pi i z / spacing)), in the frame that turns with it."""
+    """In a frame that turns with it, its density is the section plus 2 Re(rungs exp(2 pi i z / spacing))."""
     radius, spacing, rate = (
         float(arrays[name]) for name in ("radius_angstrom", "spacing_angstrom", "twist_rad_per_angstrom")
     )
@@ -59,16 +58,15 @@ def _fibril(arrays: Mapping[str, np.ndarray]) -> HelixModel:
         Symmetry(rise, float(wrap(np.degrees(rate * rise) + 360 * turns / fold, 360 / cn)), cn)
     )
     basis = RingBasis.of(
-        RadialDensity(np.array([0, radius]), np.ones(2), 0.85 * radius),
+        RadialDensity(np.array([0, radius]), np.ones(2), PROTEIN_SHARE * radius),
         RUNGS_ANGSTROM if "rungs" in arrays else SECTION_ANGSTROM,
     )
     section = _modes(arrays["section"], float(arrays["largest_zero"]), radius, basis)
+    # A line stands for its opposite too.
     lines = {(n, -n * rate / (2 * np.pi)): 2 * rings for n, rings in section.items() if n > 0}
     if "rungs" in arrays:
         rungs = _modes(arrays["rungs"], RUNG_ZERO, radius, basis)
-        lines.update(
-            {(n, 1 / spacing - n * rate / (2 * np.pi)): RUNG_SCALE * rings for n, rings in rungs.items()}
-        )
+        lines.update({(n, 1 / spacing - n * rate / (2 * np.pi)): 2 * rings for n, rings in rungs.items()})
     lines = {(0, 0.0): 0 * section[0], **{line: rings for line, rings in lines.items() if rings.any()}}
     indices = np.linalg.solve([lattice.orders, lattice.heights], np.array(list(lines)).T).T
     flexibility = Flexibility(twist_spread=TWIST_SPREAD * abs(rate))
@@ -81,13 +79,10 @@ def _fibril(arrays: Mapping[str, np.ndarray]) -> HelixModel:
     )
 
 
-RUNG_SCALE = 2
-
-
 def _modes(
     coefficients: np.ndarray, largest_zero: float, radius_angstrom: float, basis: RingBasis
 ) -> dict[int, np.ndarray]:
-    """The rings of each order n, from the weights of the unit modes J_n(zero r / radius), by order and then zero."""
+    """The rings of each order n, from the weights of the modes J_n(zero r / radius), sorted by n and zero."""
     zeros = [
         found[found < largest_zero]
         for found in (special.jn_zeros(n, int(largest_zero)) for n in range(int(largest_zero)))

@@ -1,4 +1,4 @@
-"""The whole way from segments to an output folder: `run`, and `pose` and `polish` for a symmetry already found."""
+"""From segments to an output folder: `run`, and `pose` and `polish` for a symmetry already found."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from shrec_scipion.core.engines.spectral.options import FINEST_PIXEL_ANGSTROM
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.filaments.tiles import WORKING_PIXEL_ANGSTROM
 from shrec_scipion.core.parallel.workers import Workers
-from shrec_scipion.core.types import CONFIDENT, Result
+from shrec_scipion.core.types import CONFIDENT, RIGHT, Result
 from shrec_scipion.io import results
 from shrec_scipion.io.folder import Work, output_folder
 from shrec_scipion.relion.recorded import BRIGHT, DARK
@@ -111,11 +111,12 @@ def polish(
     earlier = results.read_result(Path(source))
     if star is None and not Path(earlier.options.get("input", "")).is_file():
         raise InputError(
-            f"The input of {source}, {earlier.options.get('input')}, is not found from here. Give the particles."
+            f"The input of {source}, {earlier.options.get('input')}, is not found from here. "
+            "Give the particles."
         )
     mirrored = earlier.options.get("mirrored") if mirrored is None else mirrored
     options = Options(polish=True, mirrored=mirrored, threads=threads, overwrite=overwrite)
-    star, hand = Path(star or earlier.options["input"]), hand or earlier.options.get("hand")
+    star, hand = Path(star or earlier.options["input"]), hand or _told_hand(earlier)
     return _from_run(star, Path(source), Path(out), earlier.chosen + 1, options, hand, False)
 
 
@@ -153,7 +154,7 @@ def _from_run(
             name: value for name, value in earlier.options.items() if name not in ("search", "micrographs")
         }
         recorded.update(
-            hand=hand or recorded.get("hand"),
+            hand=hand or _told_hand(earlier),
             mirrored=mirrored,
             polish=options.polish,
             input=str(star),
@@ -183,6 +184,12 @@ def _from_run(
             return job.finish(
                 solution, _is_finer(particles, solution) if options.polish is None else options.polish
             )
+
+
+def _told_hand(earlier: Result) -> str:
+    """0.2, whose options have no `mirrored`, recorded right when it was told nothing."""
+    hand = earlier.options.get("hand", AUTO)
+    return AUTO if hand == RIGHT and "mirrored" not in earlier.options else hand
 
 
 def _of_search_alone(result: Result) -> Result:
