@@ -16,6 +16,7 @@ from shrec_scipion.io.star import read_star, write_star
 # Its name is as hard on shells and on RELION's parser as a user's can be.
 ODD_NAME = "my data #1 (50%) $HOME `id`; it's é"
 HOSTS = "[localhost]\nPARALLEL_COMMAND = mpirun -np %_(JOB_NODES)d %_(COMMAND)s\n"
+DATABASES = (".sqlite", ".db")
 SMALL_HELIX = discrete_helix(Symmetry(19.0, 41.0, 3), 25, 60, seed=2)
 SMALL_EXPERIMENT = {
     "filaments": 14,
@@ -136,14 +137,14 @@ class Driver:
         assert protocol.isFinished(), self.log(protocol)
         return protocol
 
-    def wait(self, protocol, condition):
+    def wait(self, protocol, condition, nap_seconds=0.5):
         """Until the condition holds of a running protocol. Only a hang would reach the limit."""
         limit = time.monotonic() + 1500
         while not condition():
             assert not (protocol.isFailed() or protocol.isFinished()) and time.monotonic() < limit, self.log(
                 protocol
             )
-            time.sleep(0.5)
+            time.sleep(nap_seconds)
             self.project._updateProtocol(protocol)
 
     def export(self, run, output="outputParticles"):
@@ -162,5 +163,5 @@ class Driver:
     @staticmethod
     def log(protocol):
         paths = sorted(Path(protocol._getLogsPath()).glob("*.*"))
-        texts = [path.read_text(errors="replace")[-3000:] for path in paths if path.suffix != ".sqlite"]
+        texts = [path.read_text(errors="replace")[-3000:] for path in paths if path.suffix not in DATABASES]
         return "\n".join([f"{protocol}: {protocol.getStatus()}", *texts])

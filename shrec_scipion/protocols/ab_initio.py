@@ -253,13 +253,20 @@ class ProtShrecAbInitio(ProtShrecPosing):
             errors += fields.diameter_errors(self.diameter.get(), images_of(source))
         errors += spectral_errors(self, tuple(SETTINGS)) if self.isSpectral() else self._searchErrors()
         # Scipion has named the fields that are wrong by themselves, and the command would name them again.
-        if errors or any(self.getAttributeValue(name, 1) <= 0 for name in ("cn", "diameter", "kind")):
+        if errors or not self._areFieldsValid():
             return errors
         try:
             self.searchOptions()
         except InputError as error:
             return [str(error)]
         return []
+
+    def _areFieldsValid(self) -> bool:
+        return not any(
+            self.getParam(name).validate(self.getAttributeValue(name))
+            for name in ("cn", "diameter", "kind")
+            if self.evalParamCondition(name)
+        )
 
     def _searchErrors(self) -> list[str]:
         errors = fields.range_errors(self, "rise", "twist")

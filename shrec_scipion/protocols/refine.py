@@ -197,8 +197,8 @@ class ProtShrecFromMap(ProtShrecRelion):
             form,
             "dihedral",
             "Two-fold axis across (Dn)?",
-            "Yes imposes Dn in place of Cn. The two-fold axis must lie along the reference's x, as it does in "
-            "our maps. *auto* does as the reference says. Messages call No --no-dihedral.",
+            "Yes imposes Dn in place of Cn. The two-fold axis must lie along the reference's x, as it does "
+            "in our maps. *auto* does as the reference says. Messages call No --no-dihedral.",
         )
         fields.add_switch(
             form,

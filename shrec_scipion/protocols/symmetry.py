@@ -9,7 +9,16 @@ from pwem.objects import Volume
 from pyworkflow.protocol import params
 
 from shrec_scipion.convert.columns import images_of
-from shrec_scipion.convert.volumes import CN, DIAMETER, mrc_map, set_symmetry, symmetry_of, write_averages
+from shrec_scipion.convert.volumes import (
+    CN,
+    DIAMETER,
+    SWITCHES,
+    mrc_map,
+    set_symmetry,
+    switches_of,
+    symmetry_of,
+    write_averages,
+)
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.types import CONFIDENT, Result
 from shrec_scipion.core.verdict.cause import Cause, Judgement
@@ -78,7 +87,11 @@ class ProtShrecSymmetry(ProtShrec):
             raise InputError(error)
         volume = source.clone()
         volume.cleanObjId()
-        self._defineOutput("outputVolume", set_symmetry(volume, result))
+        set_symmetry(volume, result)
+        # The segments may have shown a seam that is too faint in the map.
+        if switches_of(source)["seam"]:
+            volume.setAttributeValue(SWITCHES["seam"], True)
+        self._defineOutput("outputVolume", volume)
 
     def _validate(self) -> list[str]:
         source = self.inputImages.get()

@@ -40,7 +40,7 @@ time.sleep = nap
 def started(scipion, small_project, with_relion, tmp_path_factory):
     site = tmp_path_factory.mktemp("site")
     (site / "sitecustomize.py").write_text(SHORT_NAPS)
-    environment = {**os.environ, "PYTHONPATH": str(site)}
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(site), str(FOLDER.parents[1])])}
     assert {path.name.split(".")[0] for path in FOLDER.iterdir()} == set(TEMPLATES)
     projects, commands = Path(scipion.project.path).parent, []
     try:

@@ -1,0 +1,59 @@
+"""All kinds of a mixture from one run. The lesser kind has a two-fold axis, which must reach RELION."""
+
+import numpy as np
+import pytest
+from real_programs import SMALL_EXPERIMENT, SMALL_HELIX
+
+from shrec_scipion.core.simulate import same_symmetry
+from shrec_scipion.core.simulate.specimens import dihedral_helix
+from shrec_scipion.core.types import Symmetry
+
+APOLAR = dihedral_helix(Symmetry(16.0, 67.0, 2), 25, 60, seed=3)
+
+
+@pytest.fixture(scope="module")
+def project(make_project):
+    sizes = {**SMALL_EXPERIMENT, "filaments": 22, "snr": 2.0}
+    return make_project((SMALL_HELIX, APOLAR), kind_shares=(0.6, 0.4), **sizes)
+
+
+@pytest.fixture(scope="module")
+def solved(scipion, project):
+    imported = scipion.run("ProtShrecImport", starFile=str(project.star))
+    return scipion.run("ProtShrecAbInitio", inputParticles=(imported, "outputParticles"), allKinds=True)
+
+
+def test_each_kind_has_its_own_particles_and_volume(solved, project):
+    from shrec_scipion.convert.volumes import symmetry_of
+
+    seen = list(solved.outputDropped.getIdSet()) if solved.hasAttribute("outputDropped") else []
+    for kind, (suffix, helix) in enumerate({"": SMALL_HELIX, "Kind2": APOLAR}.items()):
+        volume, particles = (getattr(solved, name + suffix) for name in ("outputVolume", "outputParticles"))
+        assert same_symmetry(symmetry_of(volume), helix.symmetry) and volume.hasHalfMaps()
+        assert volume._helicalDihedral.get() == particles._helicalDihedral.get() == (helix is APOLAR)
+        ids = list(particles.getIdSet())
+        assert set(project.simulation.kind[np.array(ids) - 1]) == {kind}
+        assert len(ids) > 0.9 * np.sum(project.simulation.kind == kind)
+        seen += ids
+    assert sorted(seen) == list(range(1, len(project.simulation.kind) + 1))
+    assert "D2" in " ".join(solved.summary()) and "D2" in solved.methods()[1]
+
+
+def test_an_export_of_the_second_kind_tells_relion_dn(scipion, solved):
+    inputs = {
+        "inputParticles": (solved, "outputParticlesKind2"),
+        "inputVolume": (solved, "outputVolumeKind2"),
+    }
+    export = scipion.run("ProtShrecExport", **inputs)
+    assert "--sym D2" in (export.exportFolder() / "refine.sh").read_text()
+    assert "*D2, rise" in " ".join(export.summary())
+
+
+def test_the_second_kind_is_polished_and_a_changed_form_leaves_no_stale_output(scipion, solved):
+    run = scipion.run("ProtShrecPose", inputRun=solved, kind=2, polish=1)
+    assert same_symmetry(run.readResult().symmetry, APOLAR.symmetry) and run.hasAttribute("outputMask")
+    run.polish.set(2)
+    scipion.project.launchProtocol(run, wait=True)
+    run = scipion.project.getProtocol(run.getObjId())
+    outputs = {name for name, _ in run.iterOutputAttributes()}
+    assert run.isFinished() and outputs == {"outputVolume", "outputFSC", "outputParticles", "outputDropped"}
