@@ -32,7 +32,6 @@ def stacking_forms(fold: int, rate_deg_per_angstrom: float, spacing_angstrom: fl
     They are Cn, the screw in which each protofilament lies a part of a rung above the last, and C1.
     """
     twist = float(rate_deg_per_angstrom * spacing_angstrom)
+    plain = Symmetry(spacing_angstrom, twist)
     screw = Symmetry(spacing_angstrom / fold, float(wrap((twist + 360) / fold)))
-    return list(
-        dict.fromkeys([Symmetry(spacing_angstrom, twist, fold), screw, Symmetry(spacing_angstrom, twist)])
-    )
+    return [Symmetry(spacing_angstrom, twist, fold), screw, plain] if fold > 1 else [plain]

@@ -133,13 +133,6 @@ class Lattice:
         """Whether the two are one lattice."""
         return self.holds(other, tolerance, either_hand) and other.holds(self, tolerance, either_hand)
 
-    def errors(self, covariance: np.ndarray) -> tuple[float, float]:
-        """The standard errors of rise (Å) and twist (°), from the (2, 2) covariance of the basic heights."""
-        # By the selection rule, a change of the heights moves (twist / 360, rise) as follows.
-        response = self.symmetry.rise_angstrom * np.linalg.inv(np.column_stack([self.orders, self.heights]))
-        turns, rise = np.sqrt(np.diag(response @ covariance @ response.T))
-        return float(rise), float(360 * turns)
-
 
 def sublattices(factors: Sequence[int] = (2, 3, 5)) -> list[np.ndarray]:
     """(2, 2) bases of the lattices that keep one line in any of these prime numbers: more subunits."""
