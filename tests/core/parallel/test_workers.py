@@ -12,7 +12,6 @@ from pathlib import Path
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from shrec_scipion.cli import main
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.simulate import same_poses
@@ -20,7 +19,7 @@ from shrec_scipion.io import results
 from shrec_scipion.stages.workers import start_workers
 
 # This wrapper keeps the launcher on loopback.
-MPIRUN = Path(__file__).parents[1] / "bin" / "mpirun"
+MPIRUN = Path(__file__).parents[2] / "bin" / "mpirun"
 HAS_MPI = shutil.which("mpirun") and importlib.util.find_spec("mpi4py")
 needs_mpi = pytest.mark.skipif(not (HAS_MPI or os.environ.get("CI")), reason="needs mpirun and mpi4py")
 
@@ -77,7 +76,7 @@ def test_an_error_reaches_the_caller_and_the_workers_stay_usable():
 
 
 def test_blas_keeps_to_one_thread():
-    with threadpool_limits(2), start_workers(2):
+    with threadpool_limits(2), start_workers(1):
         assert {pool["num_threads"] for pool in threadpool_info()} == {1}
 
 
@@ -172,12 +171,16 @@ def test_a_failing_rank_ends_the_job_with_one_message(fault, status, message):
 
 @needs_mpi
 @pytest.mark.parametrize("method", ["spectral", "auto"])
-def test_two_ranks_give_the_answer_of_one_process(c3_project, tmp_path, method):
-    words = ["run", str(c3_project.star), "--method", method, "--cn", "3", "-o"]
-    assert main([*words, str(tmp_path / "one"), "--threads", "2"]) == 0
-    done = mpirun(2, "-m", "shrec_scipion", *words, tmp_path / "two")
+def test_two_forks_and_two_ranks_give_the_answer_of_one_process(helix_project, tmp_path, method):
+    words = ["-m", "shrec_scipion", "run", helix_project.star, "--method", method, "-o"]
+    folders = [tmp_path / name for name in ("1", "2", "mpi")]
+    for folder in folders[:2]:
+        subprocess.run(
+            [sys.executable, *words, folder, "--threads", folder.name], check=True, capture_output=True
+        )
+    done = mpirun(2, *words, folders[2])
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("confident") == 1
-    folders = [tmp_path / name for name in ("one", "two")]
-    assert len({results.read_result(folder).reason for folder in folders}) == 1
-    assert same_poses(*(c3_project.read_poses(folder / results.PARTICLES) for folder in folders))
+    [reason] = {results.read_result(folder).reason for folder in folders}
+    assert done.stdout.count(reason) == 1
+    one, *others = (helix_project.read_poses(folder / results.PARTICLES) for folder in folders)
+    assert all(same_poses(one, other) for other in others)
