@@ -2,31 +2,28 @@
 
 from __future__ import annotations
 
+import shlex
+import shutil
 import webbrowser
 from pathlib import Path
 from typing import Any, ClassVar
 
 from pyworkflow.gui.plotter import Plotter
 from pyworkflow.protocol import params
-from pyworkflow.viewer import DESKTOP_TKINTER, ProtocolViewer
+from pyworkflow.viewer import DESKTOP_TKINTER, CommandView, ProtocolViewer
 
 from shrec_scipion.core.errors import ShrecError
 from shrec_scipion.io import results
 from shrec_scipion.protocols import ProtShrecClassify
 from shrec_scipion.protocols.base import ProtShrec
-from shrec_scipion.relion.commands import MASK, class_map_name
+from shrec_scipion.relion.commands import class_map_name
 from shrec_scipion.report.embedding import COLOURS
-from shrec_scipion.report.figures import FIGURES
+from shrec_scipion.report.figures import FIGURES, GROUPS, OF_CANDIDATE, RIVALS
 from shrec_scipion.report.source import Source
 
-# The figures that depend on the candidate, and those that are grouped under the colour of the dots.
-OF_CANDIDATE = ("layer_lines", "lattice")
-GROUPS = {
-    "Map": ("slices", "cross_section", "fsc"),
-    "Symmetry": (*OF_CANDIDATE, "candidates", "scan", "crossovers"),
-    "Embedding": ("embedding", "eigenvalues", "angles", "averages"),
-}
-OTHERS = "Images"
+# The names under which ChimeraX's installers put it on the PATH.
+CHIMERAX_NAMES = ("ChimeraX", "chimerax")
+NO_CHIMERAX = "ChimeraX was not found. Install scipion-em-chimera, or put it on the PATH. The map is {}"
 
 
 class ShrecViewer(ProtocolViewer):
@@ -43,11 +40,13 @@ class ShrecViewer(ProtocolViewer):
         if self._has(results.REPORT):
             text = "The verdict, every figure and what to do next, as one page that can be sent to others."
             form.addParam("report", params.LabelParam, label="Open the report", help=text, important=True)
+        if self._has(results.MAP):
+            text = "The sharpened map, if there is one, or else the map. Its axis is z."
+            form.addParam("chimerax", params.LabelParam, label="Open the map in ChimeraX", help=text)
         if not names:
             form.addParam("nothing", params.LabelParam, label="This run has nothing to show yet.")
-        grouped = {name for members in GROUPS.values() for name in members}
-        for title, members in {**GROUPS, OTHERS: [name for name in names if name not in grouped]}.items():
-            shown = [name for name in members if name in names]
+        for title in GROUPS:
+            shown = [name for name in names if FIGURES[name].group == title]
             if shown:
                 self._defineGroup(form.addGroup(title), shown)
 
@@ -71,17 +70,18 @@ class ShrecViewer(ProtocolViewer):
                     "colour", params.EnumParam, choices=colours, default=0, display=display, label="Colour by"
                 )
         for name in names:
-            group.addParam(name, params.LabelParam, label=FIGURES[name].title, help=FIGURES[name].caption)
-        if "slices" in names and self._has(MASK):
-            group.addParam("mask", params.LabelParam, label="Mask", help="Within which the FSC was measured.")
+            figure = FIGURES[name]
+            text = f"{figure.caption}\n{figure.legend(self._source)}".rstrip()
+            group.addParam(name, params.LabelParam, label=figure.title, help=text)
 
     def _getVisualizeDict(self) -> dict[str, Any]:
         actions = dict.fromkeys(self._figureNames(), self._showFigure)
-        return {**actions, "mask": self._showFigure, "report": self._openReport}
+        return {**actions, "chimerax": self._openChimeraX, "report": self._openReport}
 
     def _figureNames(self) -> list[str]:
         # Classes are no rivals, and the unrolled wall is that of the largest.
-        hidden = ("candidates", *OF_CANDIDATE) if self._hasClasses() else ()
+        of_rivals = [name for name, figure in FIGURES.items() if figure.group == RIVALS]
+        hidden = (*of_rivals, *OF_CANDIDATE) if self._hasClasses() else ()
         return [
             name for name, figure in FIGURES.items() if name not in hidden and figure.available(self._source)
         ]
@@ -94,8 +94,6 @@ class ShrecViewer(ProtocolViewer):
 
     def _choices(self, name: str) -> dict[str, Any]:
         number = self.candidate.get() + 1 if self.hasAttribute("candidate") else None
-        if name == "mask":
-            return {"name": MASK}
         if name == "slices" and number and self._hasClasses():
             return {"name": class_map_name(number)}
         if name == "embedding" and self.hasAttribute("colour"):
@@ -103,17 +101,31 @@ class ShrecViewer(ProtocolViewer):
         return {"candidate": number} if name in OF_CANDIDATE else {}
 
     def _showFigure(self, name: str) -> list[Any]:
-        figure = FIGURES["slices" if name == "mask" else name]
-        title = f"{'Mask' if name == 'mask' else figure.title}: {self.protocol.getRunName()}"
+        figure, choices = FIGURES[name], self._choices(name)
+        title = f"{figure.title}: {self.protocol.getRunName()}"
         plotter = Plotter(figsize=figure.size_inches, dpi=110, windowTitle=title)
         # The figures set their own margins.
         plotter.tightLayoutOn = False
         try:
-            figure.draw(plotter.getFigure(), self._source, **self._choices(name))
+            figure.draw_with_caveat(plotter.getFigure(), self._source, **choices)
         except ShrecError as error:
             plotter.close()
             return [self.errorMessage(str(error), "Nothing to show")]
         return [plotter]
+
+    def _openChimeraX(self, name: str) -> list[Any]:
+        from pwem.viewers.viewer_chimera import Chimera
+
+        folder, default = (
+            self._source.folder,
+            results.SHARPENED if self._has(results.SHARPENED) else results.MAP,
+        )
+        file = self._choices("slices").get("name", default)
+        program = next(filter(None, map(shutil.which, [Chimera.getProgram() or "", *CHIMERAX_NAMES])), None)
+        if program is None:
+            return [self.infoMessage(NO_CHIMERAX.format(folder / file), "ChimeraX")]
+        # Scipion's own view of ChimeraX lets the shell expand a project's path.
+        return [CommandView(f"{shlex.join([program, file])} &", env=Chimera.getEnviron(), cwd=str(folder))]
 
     def _openReport(self, name: str) -> list[Any]:
         path = self._source.folder / results.REPORT

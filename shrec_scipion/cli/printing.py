@@ -4,20 +4,29 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from shrec_scipion.core.types import Result
+from shrec_scipion.core.types import NONE, Result
 from shrec_scipion.io.results import REPORT
+from shrec_scipion.report import advice, words
 
 
 def print_result(result: Result, out: Path) -> None:
-    """The verdict, the candidates, what was left out and the notes."""
+    """The verdict, the candidates, the hand, the resolution, what was left out, the notes and the advice."""
     print(f"{result.verdict}: {result.reason}")
     for number, entry in enumerate(result.candidates, 1):
-        print(f"  {number}. {entry.symmetry}" + (" (rise assumed)" if entry.rise_assumed else ""))
+        is_chosen = number - 1 == result.chosen > 0
+        print(f"  {number}. {words.candidate_name(entry)}" + " (chosen)" * is_chosen)
+    if forms := words.other_forms(result):
+        print(forms)
+    if result.candidates and result.verdict != NONE:
+        print(f"Hand: {words.hand_caveat(result)}")
+    for fact in words.facts(result):
+        if fact.term in ("Resolution", "B-factor"):
+            print(f"{fact.term}: {fact.value}. {fact.caveat}".rstrip())
     for number, kind in enumerate(result.kinds, 1):
-        size = f"{kind.share:.0%} of the segments, {kind.diameter_angstrom:.0f} Å wide"
-        print(f"Kind {number}: {size}, {kind.symmetry} ({kind.verdict})")
+        print(f"Kind {number}: {kind.share:.0%} of the segments, {words.kind_name(kind)} ({kind.verdict})")
     for reason, count in result.dropped.items():
         print(f"Left out: {count} segments ({reason}).")
     for note in result.notes:
         print(note)
+    print(f"What to do: {advice.advice(result)}")
     print(f"Report: {out / REPORT}")

@@ -1,13 +1,14 @@
-"""What to do after each verdict, with commands that can be pasted into a shell."""
+"""The one piece of advice that follows from a verdict's cause, with commands to paste into a shell."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.filaments.ctf import PHASE_FLIPPED
-from shrec_scipion.core.types import AMBIGUOUS, NONE, Result
+from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Result
+from shrec_scipion.core.verdict.cause import Cause, Judgement
 from shrec_scipion.io import results
 from shrec_scipion.relion.commands import (
     SUBUNIT_ANGSTROM,
@@ -20,6 +21,11 @@ from shrec_scipion.relion.helix import Helix
 from shrec_scipion.relion.recorded import DARK, recorded_contrast, recorded_ctf_state
 from shrec_scipion.relion.shell import SCRIPT, refine_lines
 from shrec_scipion.relion.shell import shell_lines as _lines
+from shrec_scipion.report.reasons import COMPARE, REFINE, RUN_AGAIN, advice_of
+from shrec_scipion.report.words import BY_RELION
+
+# In the note of a refinement whose rise or twist was stopped by its range.
+EDGE_NOTE = "edge of its search range"
 
 
 @dataclass(frozen=True)
@@ -30,32 +36,74 @@ class Step:
     command: str = ""
 
 
+def advice(result: Result) -> str:
+    """What to do, in a sentence or two."""
+    return _advised(result)[0]
+
+
 def next_steps(result: Result) -> list[Step]:
-    """The steps, in order."""
+    """The ways to do it. There are none if the advice is to change the input and run again."""
+    then, out = _advised(result)[1], _path_word(result.options.get("output", "."))
+    if then == RUN_AGAIN:
+        return []
+    if result.method in BY_RELION:
+        return _after_relion(result, out)
     if result.method in ("map", "averages"):
         return _after_symmetry(result)
-    if result.verdict == NONE:
-        return [
-            Step("Look at the profile. If it shows no filament, check the picks and the pixel size."),
-            Step("If the band misses the filament's edges, run again with --diameter."),
-            Step(
-                "If the filament is there but shows no lines, add more and longer filaments, in thinner ice."
-            ),
-        ]
-    out = _path_word(result.options.get("output", "."))
-    steps = _after_spectral(result, out) if result.method == "spectral" else _after_search(result, out)
-    if len(result.kinds) > 1:
-        steps.append(Step("To solve another kind of filament, run again with --kind and its number."))
-    return steps
+    if result.method == "spectral":
+        return _after_spectral(out)
+    rival = _rival_step(result, out) if then == COMPARE else []
+    refine = Step("Refine with RELION from these poses and this map, then sharpen.", _refine_lines(out))
+    return [refine, *_relion_step(result, out), *_cryosparc_step(result, out), *rival]
 
 
-def _after_spectral(result: Result, out: str) -> list[Step]:
-    doubt = [
-        Step("The circle is unclear, so treat the angles as rough. Try --method auto, or more segments.")
+def _advised(result: Result) -> tuple[str, str]:
+    """The advice, and what the commands after it should do."""
+    if result.method in BY_RELION:
+        return _of_relion(result)
+    # Version 0.2 recorded no cause.
+    earlier = {CONFIDENT: Cause.EARLIER_CONFIDENT, AMBIGUOUS: Cause.EARLIER_AMBIGUOUS, NONE: Cause.NO_LINES}
+    words = advice_of(replace(result, judgement=result.judgement or Judgement(earlier[result.verdict])))
+    assert words
+    return words.advice, words.then
+
+
+def _of_relion(result: Result) -> tuple[str, str]:
+    if any(EDGE_NOTE in note for note in result.notes):
+        return "Widen the range that the search ran into, and refine again.", RUN_AGAIN
+    if result.method == "refine":
+        return "Mask and sharpen the map, to see what detail it holds.", REFINE
+    if result.verdict != CONFIDENT:
+        return "Look for secondary structure in the map. If it has none, doubt the symmetry.", RUN_AGAIN
+    if result.hand_measured:
+        return "Check that the map shows the detail that its resolution promises.", RUN_AGAIN
+    return "Check the hand: at about 4 Å, α-helices must be right-handed.", REFINE
+
+
+def _after_relion(result: Result, out: str) -> list[Step]:
+    if result.method == "refine":
+        words = ["shrec", "postprocess", "--from", out, "-o", _beside(out, "sharpened")]
+        return [Step("Run RELION's post-processing.", _lines(words))]
+    words = ["shrec", "flip", "--from", out, "-o", _beside(out, "flipped")]
+    return [Step("If they are left-handed, mirror the map.", _lines(words))]
+
+
+def _after_symmetry(result: Result) -> list[Step]:
+    """RELION's flags for the chosen candidate and, if it is in doubt, for the nearest rival."""
+    indices = [result.chosen, int(not result.chosen)][: 1 + (result.verdict != CONFIDENT)]
+    return [
+        Step(
+            f"For candidate {index + 1}, give RELION's helical refinement these flags.",
+            _lines(symmetry_words(result.candidates[index])),
+        )
+        for index in indices
+        if index < len(result.candidates)
     ]
+
+
+def _after_spectral(out: str) -> list[Step]:
     model = _beside(out, "model")
     return [
-        *(doubt if result.verdict == AMBIGUOUS else []),
         Step(
             "Make a first map with RELION's Class3D, from a cylinder and near these angles.",
             _lines(["shrec", "initial-model", "--from", out, "-o", model]),
@@ -67,33 +115,24 @@ def _after_spectral(result: Result, out: str) -> list[Step]:
     ]
 
 
-def _after_search(result: Result, out: str) -> list[Step]:
-    steps = []
-    if result.verdict == AMBIGUOUS and len(result.candidates) > 1:
-        rival, star = (
-            "1" if result.chosen else "2",
-            _path_word(result.options.get("input", results.PARTICLES)),
-        )
-        other = _beside(out, f"candidate{rival}")
-        steps.append(
-            Step(
-                "The symmetry is not settled. Make poses and a map for the nearest rival too, and refine "
-                "both. Only the right one will show secondary structure.",
-                _lines(["shrec", "pose", star, "--from", out, "--candidate", rival, "-o", other]),
-            )
-        )
+def _rival_step(result: Result, out: str) -> list[Step]:
+    """For each rival that the verdict names, or else the nearest."""
+    named = result.judgement.rivals if result.judgement else ()
+    numbers = [1] if result.chosen else list(named) or [2]
+    star, steps = _path_word(result.options.get("input", results.PARTICLES)), []
+    for number in (each for each in numbers if each <= len(result.candidates)):
+        other = _beside(out, f"candidate{number}")
+        pose = _lines(["shrec", "pose", star, "--from", out, "--candidate", str(number), "-o", other])
+        steps.append(Step(f"Do the same under candidate {number}.", f"{pose}\n{_refine_lines(other)}"))
+    return steps
+
+
+def _refine_lines(out: str) -> str:
     refined = _beside(out, "refined")
-    steps.append(
-        Step(
-            "Refine with RELION from these poses and this map, then mask and sharpen.",
-            _lines(
-                ["shrec", "refine", "--from", out, "-o", refined],
-                ["shrec", "postprocess", "--from", refined, "-o", _beside(out, "sharpened")],
-            ),
-        )
+    return _lines(
+        ["shrec", "refine", "--from", out, "-o", refined],
+        ["shrec", "postprocess", "--from", refined, "-o", _beside(out, "sharpened")],
     )
-    steps += _relion_step(result, out) + _cryosparc_step(result, out)
-    return [*steps, Step("Check the hand in the refined map.")]
 
 
 def _relion_step(result: Result, out: str) -> list[Step]:
@@ -132,11 +171,12 @@ def _cryosparc_step(result: Result, out: str) -> list[Step]:
     own_angstrom = min(
         found.get("spacing_angstrom", 0), found.get("box_px", 0) * found.get("pixel_angstrom", 0) / 2
     )
+    copies = max(1, round(own_angstrom / symmetry.rise_angstrom))
     fields = {
         "Helical twist estimate (degrees)": f"{symmetry.twist_deg:.3f}",
         "Helical rise estimate (A)": f"{symmetry.rise_angstrom:.4f}",
         "Point group symmetry": point_group(candidate),
-        "Maximum symmetry order to apply": max(1, round(own_angstrom / symmetry.rise_angstrom)),
+        "Maximum symmetry order to apply": 1 if candidate.seam else copies,
         "Initial lowpass resolution (A)": f"{lowpass:.0f}",
     }
     if found.get("cryosparc"):
@@ -151,22 +191,9 @@ def _cryosparc_step(result: Result, out: str) -> list[Step]:
         "both to Helical Refinement, with "
         + "; ".join(f"{name}: {value}" for name, value in fields.items())
         + "."
+        + " Leave real-space symmetry off, which would average across the seam." * candidate.seam
     )
     return [Step(text)]
-
-
-def _after_symmetry(result: Result) -> list[Step]:
-    run = _lines(["shrec", "run", "particles.star", "-o", "shrec"])
-    segments = Step("The segments themselves say much more. Run on their STAR file.", run)
-    if result.verdict == NONE:
-        return [Step("Check that the pictures show a helix, and that the pixel size is right."), segments]
-    if not result.candidates:
-        return [segments]
-    words = symmetry_words(result.candidates[result.chosen])
-    steps = [Step("Give RELION's helical refinement the first candidate and its ranges.", _lines(words))]
-    if result.verdict == AMBIGUOUS:
-        steps.append(Step("Try the rivals too. Only the right one will show secondary structure."))
-    return [segments, *steps] if result.method == "averages" else steps
 
 
 def _path_word(path: object) -> str:

@@ -1,4 +1,4 @@
-"""Figures of the filaments' outline: their profile, their kinds and straightened class averages."""
+"""Figures of the filaments' outline: their profile, and straightened class averages."""
 
 from __future__ import annotations
 
@@ -9,11 +9,8 @@ import numpy as np
 from shrec_scipion.report.source import Source
 from shrec_scipion.report.style import (
     BLUE,
-    FONT_SIZE,
     GREY,
-    INK,
     ORANGE,
-    SERIES,
     label,
     panels,
     scale_bar,
@@ -46,27 +43,6 @@ def draw_profile(figure: Figure, source: Source) -> None:
     draw_profile_on(
         axes, plots["profile_across_angstrom"], plots["profile"], source.measured("diameter_angstrom")
     )
-
-
-def draw_kinds(figure: Figure, source: Source) -> None:
-    """The share and symmetry of each kind of filament, beside their profiles if those were kept."""
-    kinds = source.result.kinds if source.result else []
-    with_profiles = source.has("kind_profiles", "profile_across_angstrom")
-    cells = panels(figure, 1, 1 + with_profiles, gaps=(0.15, 0))
-    colours = [SERIES[index % len(SERIES)] for index in range(len(kinds))]
-    cells[0].barh(range(len(kinds)), [100 * kind.share for kind in kinds], height=0.35, color=colours)
-    for index, kind in enumerate(kinds):
-        words = f"{kind.symmetry or 'no symmetry found'}; {kind.diameter_angstrom:.0f} Å wide"
-        weight = "bold" if kind.solved else "normal"
-        cells[0].text(1, index - 0.22, words, fontsize=FONT_SIZE, color=INK, fontweight=weight)
-    cells[0].set_yticks(range(len(kinds)), [f"Kind {index + 1}" for index in range(len(kinds))])
-    cells[0].set(xlim=(0, 100), ylim=(len(kinds) - 0.6, -0.6))
-    label(cells[0], "Share of the segments (%)")
-    if with_profiles:
-        for profile, colour in zip(source.plots["kind_profiles"], colours):
-            cells[1].plot(source.plots["profile_across_angstrom"], profile, color=colour, lw=1.8)
-        cells[1].set_yticks([])
-        label(cells[1], "Across the filament (Å)", "Mean density")
 
 
 def draw_views(figure: Figure, source: Source) -> None:

@@ -3,12 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Callable
 
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.report import alignment, denoising, embedding, fibril, indexing, maps
+from shrec_scipion.io.results import MASK, SHARPENED
+from shrec_scipion.report import (
+    alignment,
+    caveats,
+    denoising,
+    embedding,
+    fibril,
+    images,
+    indexing,
+    maps,
+    rivals,
+    sample,
+)
 from shrec_scipion.report.source import Source
+from shrec_scipion.report.style import write_below
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,17 +30,37 @@ if TYPE_CHECKING:
 # Two small figures stand side by side on the page.
 SMALL = (4.6, 3.7)
 WIDE_INCHES = 9.4
+# The parts of the page and of the viewer, in order.
+GROUPS = IMAGES, SYMMETRY, RIVALS, MAP, SAMPLE, POSES = (
+    "The images",
+    "The symmetry",
+    "The rivals",
+    "The map",
+    "The sample",
+    "The poses",
+)
+# The figures that take a `candidate`, counted from 1.
+OF_CANDIDATE = ("layer_lines", "lattice")
 
 
 @dataclass(frozen=True)
 class Picture:
-    """One figure. A `folder` is the output folder of a run or of a single stage."""
+    """One figure. A `folder` is the output folder of a run or of a single stage.
 
+    Attributes:
+        caption: how to read it, in any result.
+        caveat: gives what limits it in this result, from a `Source` and the choices of `draw`.
+        legend: gives names from the user's files, which stay out of the drawing.
+    """
+
+    group: str
     title: str
     caption: str
     size_inches: tuple[float, float]
     painter: Callable[..., None]
     condition: Callable[[Source], Any]
+    caveat: Callable[..., str] = lambda source, **choices: ""
+    legend: Callable[[Source], str] = lambda source: ""
 
     def available(self, folder: Path | str | Source) -> bool:
         """Whether the folder holds what this figure shows."""
@@ -39,6 +73,13 @@ class Picture:
             raise InputError(f"{source.folder} holds nothing for the figure “{self.title}”.")
         self.painter(figure, source, **choices)
 
+    def draw_with_caveat(self, figure: Figure, folder: Path | str | Source, **choices: Any) -> None:
+        """`draw`, for a window that has no other place for the caveat. The drawing shrinks to make room."""
+        source = _source(folder)
+        self.draw(figure, source, **choices)
+        if caveat := self.caveat(source, **choices):
+            write_below(figure, caveat)
+
 
 def _source(folder: Path | str | Source) -> Source:
     return folder if isinstance(folder, Source) else Source(folder)
@@ -48,71 +89,66 @@ def _needs(*names: str) -> Callable[[Source], bool]:
     return lambda source: source.has(*names)
 
 
-# In the order of the page. `embedding` takes `colour`; `layer_lines` and `lattice` take `candidate`, from 1;
-# `slices` takes the `name` of another map in the folder.
+def _micrographs(source: Source) -> str:
+    names = source.plots["place_micrograph_names"]
+    return "; ".join(f"{number}: {name}" for number, name in enumerate(names, 1))
+
+
+# `embedding` takes a `colour`, and `slices` the `name` of another map in the folder.
 FIGURES = {
-    "kinds": Picture(
-        "Kinds of filament",
-        "The sample holds more than one kind. The poses and the map are those of the kind in bold.",
-        (WIDE_INCHES, 2.8),
-        alignment.draw_kinds,
-        lambda source: source.result and source.result.kinds,
+    "filament": Picture(
+        IMAGES,
+        "One filament",
+        "Your segments, phase-flipped, joined and straightened, with no model in them. The filament should "
+        "be bright, level and centred.",
+        (WIDE_INCHES, 3.2),
+        images.draw_filament,
+        _needs("raw_filament", "raw_filament_pixel_angstrom"),
+    ),
+    "posed_averages": Picture(
+        IMAGES,
+        "Averages beside the model",
+        "Above, means of the overlapping stretches that the poses put in one view. Below, the model's "
+        "projections in the same poses, with the same CTF. The model was fitted to these images, so some "
+        "likeness is certain: the test is that their difference, on the right, holds only noise. "
+        "Broad bands along the axis are background.",
+        (WIDE_INCHES, 5.2),
+        images.draw_posed_averages,
+        _needs("posed_averages", "model_averages"),
+        caveats.of_averages,
     ),
     "views": Picture(
+        IMAGES,
         "The images, upright",
         "Each should stand straight, with its edges on the dashed lines. If not, give the diameter.",
         (WIDE_INCHES, 3.8),
         alignment.draw_views,
         _needs("views", "view_number", "view_pixel_angstrom"),
     ),
-    "slices": Picture(
-        "Map",
-        "Protein is bright. A map made with the right symmetry has separate subunits; a wrong one smears "
-        "them into rings or stripes.",
-        (WIDE_INCHES, 3.4),
-        maps.draw_slices,
-        lambda source: source.has_map,
-    ),
-    "cross_section": Picture(
-        "Cross-section",
-        "The fibril down its axis, with the twist taken out. Protein is bright.",
-        SMALL,
-        fibril.draw_cross_section,
-        _needs("cross_section", "cross_section_pixel_angstrom"),
-    ),
-    "crossovers": Picture(
-        "Crossover distance",
-        "The length of a half turn, filament by filament. Two humps suggest two polymorphs.",
-        SMALL,
-        fibril.draw_crossovers,
-        _needs("filament_crossover_angstrom"),
+    "lattice": Picture(
+        SYMMETRY,
+        "Cross-section and unrolled wall",
+        "The wall is cut open and seen from outside, so right-handed helices climb to the right. Dots are "
+        "copies of one point, and the arrow is one rise and twist. Any symmetry gives a regular net: the "
+        "right one also gives compact subunits, where a wrong one gives rings, arcs and streaks.",
+        (WIDE_INCHES, 3.7),
+        rivals.draw_lattice,
+        lambda source: source.candidate_count or source.has("wall"),
+        caveats.of_lattice,
     ),
     "layer_lines": Picture(
+        SYMMETRY,
         "Layer lines",
-        "The power spectrum, with the filament upright. Rings mark about where a candidate expects its "
-        "coarsest lines to begin; n is the Bessel order. Each strong line among them should have a ring "
-        "near its first peak. Arrowheads mark the lines that were detected.",
-        (WIDE_INCHES, 5.4),
+        "The power spectrum, with the filament upright. Each detected line has its spacing on the left and "
+        "its Bessel order n on the right; right-handed helices have n < 0. The right symmetry predicts every "
+        "line, with its peaks as far from the middle as they were measured. Grey lines may be noise.",
+        (WIDE_INCHES, 6.2),
         indexing.draw_layer_lines,
         _needs("power", "power_z_per_angstrom", "power_r_per_angstrom"),
-    ),
-    "lattice": Picture(
-        "Unrolled lattice",
-        "The wall, cut open and seen from outside. Dots are copies of one point under the symmetry, and "
-        "the arrow is one rise and twist. Helices that climb to the right are right-handed.",
-        (WIDE_INCHES, 4.4),
-        maps.draw_lattice,
-        lambda source: source.candidate_count or source.has("wall"),
-    ),
-    "candidates": Picture(
-        "Candidates side by side",
-        "The same data under each of the best symmetries. Evidence ranks the candidates of this result, "
-        "and is no probability.",
-        (WIDE_INCHES, 5.0),
-        indexing.draw_candidates,
-        lambda source: source.candidate_count > 1,
+        caveats.of_lines,
     ),
     "scan": Picture(
+        SYMMETRY,
         "The map against itself",
         "Correlation after each turn and shift, leaving out the cylindrical mean. A helix gives a net of "
         "red spots. The ring marks the first candidate.",
@@ -120,30 +156,152 @@ FIGURES = {
         indexing.draw_scan,
         _needs("scan", "scan_step_angstrom"),
     ),
+    "candidates": Picture(
+        RIVALS,
+        "Candidates side by side",
+        "The cross-section and a patch of the wall that the same data give under each symmetry.",
+        (WIDE_INCHES, 4.4),
+        rivals.draw_candidates,
+        lambda source: source.candidate_count > 1,
+    ),
+    "orders": Picture(
+        RIVALS,
+        "Where the candidates differ",
+        "The Bessel order that each gives to the strongest layer lines. Shaded cells differ from the first "
+        "candidate's in more than sign, and these lines decide between them.",
+        (WIDE_INCHES, 2.8),
+        indexing.draw_orders,
+        lambda source: source.candidate_count > 1 and source.has("layer_line_z_per_angstrom", "power"),
+    ),
+    "votes": Picture(
+        RIVALS,
+        "The filaments' votes",
+        "One dot a filament, or a part of a long one. Dots on both sides of zero mean a close call; two "
+        "separate clumps suggest a mixture. The lead also charges each model for its freedom.",
+        (WIDE_INCHES, 2.4),
+        rivals.draw_votes,
+        lambda source: source.has("votes", "candidate_lead_sigma") and len(source.plots["votes"]) > 1,
+    ),
+    "slices": Picture(
+        MAP,
+        "Map",
+        "Protein is bright, and the solvent is flat. Dark subunits on a bright ground mean that the contrast "
+        "was taken the wrong way.",
+        (WIDE_INCHES, 3.4),
+        maps.draw_slices,
+        lambda source: source.has_map,
+        lambda source, **choices: caveats.of_map(source),
+    ),
+    "sharpened": Picture(
+        MAP,
+        "Sharpened map",
+        "The same map with its B-factor applied. Speckle all over the solvent means too much sharpening.",
+        (WIDE_INCHES, 3.4),
+        partial(maps.draw_slices, name=SHARPENED),
+        lambda source: source.has_file(SHARPENED),
+    ),
+    "mask": Picture(
+        MAP,
+        "Mask",
+        "The FSC was measured within it. It should have a soft edge, and cut no protein at the sides.",
+        (WIDE_INCHES, 3.4),
+        partial(maps.draw_slices, name=MASK),
+        lambda source: source.has_file(MASK),
+    ),
     "fsc": Picture(
+        MAP,
         "Resolution",
-        "Agreement of two maps made from separate filaments. It shows how repeatable the map is; it cannot "
-        "show that the symmetry is right.",
+        "Agreement of two maps from separate filaments. Where a band shows its error, the resolution is read "
+        "at the band's lower edge. It cannot show that the symmetry is right.",
         SMALL,
         maps.draw_fsc,
         _needs("fsc", "fsc_per_angstrom"),
+        caveats.of_fsc,
+    ),
+    "hand": Picture(
+        MAP,
+        "Votes on the hand",
+        "A filament's near and far side differ in defocus, which tells the hand. With no such signal the "
+        "votes stay within the dashed curve.",
+        SMALL,
+        sample.draw_hand,
+        _needs("hand_votes"),
+        caveats.of_hand,
+    ),
+    "cross_section": Picture(
+        MAP,
+        "Cross-section",
+        "The fibril down its axis, with the twist taken out. Protein is bright.",
+        SMALL,
+        fibril.draw_cross_section,
+        lambda source: (
+            source.has("cross_section", "cross_section_pixel_angstrom") and not source.has_model(1)
+        ),
+    ),
+    "kinds": Picture(
+        SAMPLE,
+        "Kinds of filament",
+        "The sample holds more than one kind. The rest of the report is about the one in bold.",
+        (WIDE_INCHES, 3.4),
+        sample.draw_kinds,
+        lambda source: source.result and source.result.kinds,
+    ),
+    "places": Picture(
+        SAMPLE,
+        "Where the filaments lie",
+        "One dot a segment, in up to six micrographs, from that which lost the most to that which lost the "
+        "least. Stretches at crossings and ends are expected to be left out.",
+        (WIDE_INCHES, 2.6),
+        sample.draw_places,
+        _needs("place_xy", "place_micrograph", "place_fate"),
+        legend=_micrographs,
+    ),
+    "spreads": Picture(
+        SAMPLE,
+        "How the filaments vary",
+        "Each spread includes the error of measuring it. Two humps in the twist suggest a mixture. Azimuths "
+        "should fill the whole turn.",
+        (WIDE_INCHES, 2.4),
+        sample.draw_spreads,
+        _needs("filament_tilt_deg", "filament_excess_twist_deg", "filament_flattening_share", "pose_rot_deg"),
+        caveats.of_spreads,
+    ),
+    "crossovers": Picture(
+        SAMPLE,
+        "Crossover distance",
+        "The length of a half turn, filament by filament. Two humps suggest two polymorphs.",
+        SMALL,
+        fibril.draw_crossovers,
+        _needs("filament_crossover_angstrom"),
     ),
     "profile": Picture(
+        SAMPLE,
         "Profile and diameter",
         "Density across the filament, averaged along it. The band should just cover the protein.",
         SMALL,
         alignment.draw_profile,
         _needs("profile", "profile_across_angstrom"),
     ),
+    "directions": Picture(
+        SAMPLE,
+        "Angular distribution",
+        "Filaments lie near a tilt of 90°. Rot should fill the range that the point group leaves; gaps in it "
+        "are views that the map lacks.",
+        SMALL,
+        sample.draw_directions,
+        lambda source: source.has_directions,
+    ),
     "embedding": Picture(
+        POSES,
         "Embedding",
         "One dot a segment. Views of one helix form a ring, with the angle running round it. Clumps that "
-        "follow filament, class or defocus are not views.",
+        "follow filament, class or defocus are not views. A ring alone proves no symmetry.",
         SMALL,
         embedding.draw_embedding,
         _needs("embedding"),
     ),
     "eigenvalues": Picture(
+        POSES,
         "Eigenvalues",
         "After the first, a circle gives near-equal pairs. The blue pair spans the embedding.",
         SMALL,
@@ -151,13 +309,15 @@ FIGURES = {
         _needs("eigenvalues"),
     ),
     "angles": Picture(
+        POSES,
         "Angle along the filaments",
         "The longest filaments. The angle should advance by even steps, which makes slanted rows of dots.",
         (WIDE_INCHES, 3.8),
         embedding.draw_angles,
-        _needs("embedding_angle_deg", "embedding_filament", "embedding_along_angstrom"),
+        _needs("embedding_angle_deg", "embedding_filament", "embedding_along_angstrom", "eigenvalues"),
     ),
     "averages": Picture(
+        POSES,
         "Averages in order of angle",
         "The pattern should slide steadily along the filament from one average to the next.",
         (WIDE_INCHES, 3.6),
@@ -165,6 +325,7 @@ FIGURES = {
         _needs("angle_averages", "angle_averages_deg"),
     ),
     "denoising": Picture(
+        POSES,
         "Segments before and after denoising",
         "The filament should lie level and centred in each.",
         (WIDE_INCHES, 3.1),
@@ -172,6 +333,7 @@ FIGURES = {
         _needs("examples_raw", "examples_denoised"),
     ),
     "spectra": Picture(
+        POSES,
         "Power spectra",
         "The signal is what is observed less the noise. Its layer lines are what the Wiener filter keeps.",
         (WIDE_INCHES, 3.3),

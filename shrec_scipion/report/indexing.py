@@ -1,4 +1,4 @@
-"""Figures that let a reader judge a candidate symmetry: layer lines, and the candidates side by side."""
+"""Figures of the layer lines: the measured spectrum beside a model's, and the candidates' Bessel orders."""
 
 from __future__ import annotations
 
@@ -7,17 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from shrec_scipion.core.helix.bessel import first_maximum
-from shrec_scipion.core.types import Symmetry
-from shrec_scipion.report.maps import draw_net_on
+from shrec_scipion.core.reconstruct.spectrum import LOWEST_HEIGHT
+from shrec_scipion.report.lines import EXPLAINED, IN_PART, TOO_FINE, IndexedLine, indexed_lines
 from shrec_scipion.report.nets import layer_lines
 from shrec_scipion.report.source import Source
 from shrec_scipion.report.style import (
-    BLUE,
+    AMBER,
     FONT_SIZE,
     GREY,
     INK,
     ORANGE,
-    PALE,
     RED,
     frequency_label,
     label,
@@ -27,67 +26,68 @@ from shrec_scipion.report.style import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-CANDIDATES_SHOWN = 4
-MARKS_SHOWN = 30
-# As many labels as fit one above another beside the spectrum.
-LABEL_SLOTS, LABELS_SHOWN = 30, 14
-# Most of a filament's mass, and so its lines' first peak, belongs to about this share of the outer radius.
-WALL_SHARE = 0.8
 # White is at least this multiple of the noise.
 LEAST_WHITE = 2.0
+# The spectrum is shown up to this multiple of the highest line, and to this resolution at least.
+HEADROOM, LEAST_SHOWN_ANGSTROM = 1.12, 12.0
+ORDERS_SHOWN = 12
+POINTS_PER_INCH = 72
 
 
 def draw_layer_lines(figure: Figure, source: Source, candidate: int | None = None) -> None:
-    """The power spectrum, indexed by a candidate if there is one, beside the strength of each height."""
-    spectrum, side = panels(figure, 1, 2, (0.85, 0.2, 0.52, 0.3), (0.36, 0), width_ratios=(4, 1))
-    _draw_power_on(spectrum, source)
-    title = ""
-    if source.candidate_count or candidate is not None:
-        number, symmetry = source.candidate(candidate)
-        _label_lines(spectrum, source, *_mark_lines(spectrum, source, symmetry))
-        title = f"Candidate {number}: {symmetry}"
-    label(spectrum, "R, across the axis (1/Å)", "Z, along the axis (1/Å)", title)
-    side.plot(_decades(source).mean(axis=1), source.plots["power_z_per_angstrom"], color=BLUE, lw=1)
-    for line in source.plots.get("layer_line_z_per_angstrom", ()):
-        side.plot(1, line, "<", color=RED, markersize=5, transform=side.get_yaxis_transform(), clip_on=False)
-    side.set(ylim=spectrum.get_ylim(), xticks=[], yticks=[])
-    label(side, "Mean power (log)")
+    """The measured power on the left of the meridian, and what a candidate predicts on the right."""
+    (axes,) = panels(figure, margins_inches=(0.95, 1.65, 0.5, 0.5))
+    number = source.candidate(candidate)[0] if source.candidate_count or candidate is not None else None
+    lines, power = indexed_lines(source, number), source.plots["power"]
+    across, heights = source.plots["power_r_per_angstrom"], source.plots["power_z_per_angstrom"]
+    model = _model_power(source, number)
+    if model is not None:
+        # The meridian's column is shared, so each half takes half of it.
+        halves = (_folded(power)[:, ::-1].repeat(2, axis=1)[:, :-1], model.repeat(2, axis=1)[:, 1:])
+        power = np.hstack(halves)
+        axes.axvline(0, color=ORANGE, lw=0.6)
+    half_r, half_z = (across[1] - across[0]) / 2, (heights[1] - heights[0]) / 2
+    extent = (across[0] - half_r, across[-1] + half_r, -half_z, heights[-1] + half_z)
+    shades = np.clip(_decades(power) / _white(source) + 0.05, 0, 1) ** 0.7
+    axes.imshow(
+        shades, "gray", aspect="auto", interpolation="bilinear", vmin=0, vmax=1, origin="lower", extent=extent
+    )
+    highest = max((line.height_per_angstrom for line in lines), default=np.inf)
+    top = min(extent[3], max(HEADROOM * highest, 1 / LEAST_SHOWN_ANGSTROM))
+    axes.set(xlim=(max(extent[0], -top), min(extent[1], top)), ylim=(0, top))
+    if number and model is None:
+        _ring_lines(axes, source, number)
+    axes.xaxis.set_major_formatter(frequency_label)
+    axes.yaxis.set_major_formatter(frequency_label)
+    if lines:
+        axes.set_yticks([])
+        _label_lines(axes, sorted(lines, key=lambda line: line.height_per_angstrom), number is not None)
+    label(axes, "Across the axis (1/Å)", "" if lines else "Along the axis (1/Å)")
+    sides = ("Measured", "Predicted") if model is not None else ("Measured", "Measured" * bool(number))
+    for x, side in zip((0.25, 0.75) if number else (0.5,), sides):
+        axes.text(x, 1.01, side, transform=axes.transAxes, ha="center", va="bottom", size=FONT_SIZE, c=INK)
+    if number:
+        figure.suptitle(source.title(number), y=0.99, fontsize=FONT_SIZE + 1, color=INK, fontweight="bold")
 
 
-def draw_candidates(figure: Figure, source: Source) -> None:
-    """The best candidates, each over the same spectrum or wall, above the evidence of all."""
-    candidates = source.result.candidates if source.result else []
-    count = min(CANDIDATES_SHOWN, len(candidates))
-    height = figure.get_size_inches()[1]
-    cells = panels(figure, 1, count, (0.95, 0.2, 0.37 * height, 0.45), (0.06, 0))
-    for index, (axes, entry) in enumerate(zip(cells, candidates)):
-        symmetry = entry.symmetry
-        if source.has("power"):
-            _draw_power_on(axes, source)
-            _mark_lines(axes, source, symmetry, MARKS_SHOWN // 2)
-            axes.set_xlim(-0.1 * axes.get_xlim()[1], None)
-        else:
-            radius = draw_net_on(axes, source, index + 1)
-            # About a square of the wall.
-            half_deg = min(180, np.degrees(axes.get_ylim()[1] / radius), 90)
-            reach = min(axes.get_ylim()[1], np.radians(half_deg) * radius)
-            axes.set(xlim=(-half_deg, half_deg), ylim=(-reach, reach))
-        axes.set(xticks=[], yticks=[])
-        title = f"{index + 1}: C{symmetry.cn}\n{symmetry.rise_angstrom:.3f} Å, {symmetry.twist_deg:.2f}°"
-        label(axes, title=title)
-    (bars,) = panels(figure, margins_inches=(0.95, 0.2, 0.45, 0.69 * height))
-    behind = np.array([entry.evidence - candidates[0].evidence for entry in candidates])
-    number = np.arange(1, len(behind) + 1)
-    bars.bar(number, behind, width=0.5, color=PALE)
-    bars.axhline(0, color=GREY, lw=0.8)
-    bars.plot(number, behind, "o", color=GREY)
-    chosen = source.candidate(None)[0]
-    bars.plot(chosen, behind[chosen - 1], "o", color=BLUE, markersize=8)
-    bars.set(xticks=number, xlim=(0.5, len(number) + 0.5))
-    bars.use_sticky_edges = False
-    bars.margins(y=0.15)
-    bars.locator_params(axis="y", nbins=3)
-    label(bars, "Candidate", "Evidence, less\nthe first's")
+def draw_orders(figure: Figure, source: Source) -> None:
+    """A table of the strongest lines' Bessel orders, shaded where a rival differs from the first."""
+    (axes,) = panels(figure, margins_inches=(0.1, 0.1, 0.05, 0.05))
+    columns = [indexed_lines(source, number + 1)[:ORDERS_SHOWN] for number in range(source.candidate_count)]
+    style = {"ha": "center", "va": "center", "size": FONT_SIZE}
+    differs = np.zeros((len(columns[0]) + 1, len(columns) + 1))
+    for x, heading in enumerate(["Layer line", *(f"Candidate {each + 1}" for each in range(len(columns)))]):
+        axes.text(x, 0, heading, color=INK, fontweight="bold", **style)
+    for y, row in enumerate(zip(*columns), 1):
+        axes.text(0, y, row[0].spacing, color=INK, **style)
+        for x, line in enumerate(row, 1):
+            axes.text(x, y, line.words, color=_colour(line), **style)
+            # The sign of an order depends on the hand, which a projection does not show.
+            differs[y, x] = {*map(abs, line.orders[:1])} != {*map(abs, row[0].orders[:1])}
+    axes.imshow(differs, "Greys", vmin=0, vmax=6, aspect="auto", interpolation="nearest")
+    axes.axhline(0.5, color=GREY, lw=0.8)
+    axes.set_ylim(ORDERS_SHOWN + 0.5 if len(differs) > ORDERS_SHOWN / 2 else ORDERS_SHOWN / 2 + 0.5, -0.5)
+    axes.set_axis_off()
 
 
 def draw_scan(figure: Figure, source: Source) -> None:
@@ -107,56 +107,76 @@ def draw_scan(figure: Figure, source: Source) -> None:
     label(axes, "Turn (°)", "Shift along the axis (Å)")
 
 
-def _decades(source: Source) -> np.ndarray:
+def _folded(power: np.ndarray) -> np.ndarray:
+    """(z, r >= 0) the mean of the two sides of the meridian."""
+    middle = power.shape[1] // 2
+    return (power[:, middle:] + power[:, middle::-1]) / 2
+
+
+def _model_power(source: Source, number: int | None) -> np.ndarray | None:
+    """(z, r >= 0) with the noise added. One factor, fitted to the first candidate, serves for all."""
+    if number is None or number > len(source.plots.get("candidate_power", ())):
+        return None
+    models, excess = source.plots["candidate_power"], _folded(source.plots["power"]) - 1
+    rows = source.plots["power_z_per_angstrom"] > LOWEST_HEIGHT
+    first = models[0][rows].astype(float)
+    factor = np.sum(first * excess[rows]) / (np.sum(first**2) or 1)
+    # The measured power is 0 past the resolution that was read.
+    return (1 + max(factor, 0) * models[number - 1]) * (excess > -1)
+
+
+def _decades(power: np.ndarray) -> np.ndarray:
     """The logarithm of the power over the noise, cut off a little below the noise."""
-    return np.log10(np.maximum(source.plots["power"], 0.8))
+    return np.log10(np.maximum(power, 0.8))
 
 
-def _draw_power_on(axes: Any, source: Source) -> None:
-    across, height = source.plots["power_r_per_angstrom"], source.plots["power_z_per_angstrom"]
-    values = _decades(source)
+def _white(source: Source) -> float:
     # The equator would take the whole scale, and noise alone must not be stretched to look like lines.
-    high = max(np.percentile(values[len(values) // 40 :], 99.7), np.log10(LEAST_WHITE))
-    half_r, half_z = (across[1] - across[0]) / 2, (height[1] - height[0]) / 2
-    extent = (across[0] - half_r, across[-1] + half_r, height[0] - half_z, height[-1] + half_z)
-    shades = np.clip(values / high + 0.05, 0, 1) ** 0.7
-    axes.imshow(
-        shades, "gray", aspect="auto", interpolation="nearest", vmin=0, vmax=1, origin="lower", extent=extent
-    )
-    axes.set(xlim=extent[:2], ylim=extent[2:])
-    axes.xaxis.set_major_formatter(frequency_label)
-    axes.yaxis.set_major_formatter(frequency_label)
+    values = _decades(source.plots["power"])
+    return float(max(np.percentile(values[len(values) // 40 :], 99.7), np.log10(LEAST_WHITE)))
 
 
-def _mark_lines(
-    axes: Any, source: Source, symmetry: Symmetry, most: int = MARKS_SHOWN
-) -> tuple[Any, Any, Any]:
-    """Ring where each line should first peak, on the right half only. Gives the rings' orders, R and Z."""
-    right, top = axes.get_xlim()[1], axes.get_ylim()[1]
-    radius = WALL_SHARE * (source.measured("diameter_angstrom") or 100.0) / 2
-    order, height = layer_lines(symmetry, radius, float(np.hypot(right, top)))
+def _ring_lines(axes: Any, source: Source, number: int) -> None:
+    """Ring the first peak of each line that the candidate allows."""
+    radius = source.wall_radius_angstrom
+    order, height = layer_lines(source.candidate(number)[1], radius, axes.get_ylim()[1])
     across = first_maximum(order) / (2 * np.pi * radius)
-    shown = np.flatnonzero((across < right) & (height < top))[:most]
-    axes.plot(across[shown], height[shown], "o", mfc="none", mec=ORANGE, mew=1.0, markersize=8)
-    return order[shown], across[shown], height[shown]
+    axes.plot(across, height, "o", mfc="none", mec=ORANGE, mew=0.8, markersize=6, scalex=False, scaley=False)
 
 
-def _label_lines(axes: Any, source: Source, order: Any, across: Any, height: Any) -> None:
-    """Write order and spacing beside the strongest of the marked lines."""
-    plots = source.plots
-    right, top = axes.get_xlim()[1], axes.get_ylim()[1]
-    rows = np.abs(plots["power_z_per_angstrom"][:, None] - height).argmin(axis=0)
-    columns = np.abs(plots["power_r_per_angstrom"][:, None] - across).argmin(axis=0)
-    strength = [
-        plots["power"][row, max(column - 1, 0) : column + 2].mean() for row, column in zip(rows, columns)
-    ]
-    taken: list[float] = []
-    for index in np.argsort(strength, kind="stable")[::-1][:LABELS_SHOWN]:
-        z = height[index]
-        if any(abs(z - other) < top / LABEL_SLOTS for other in taken):
-            continue
-        taken.append(z)
-        axes.plot([across[index] + 0.025 * right, right], [z, z], color=ORANGE, lw=0.5, ls=(0, (1, 3)))
-        spacing = f"{1 / z:.1f} Å" if z > top / 200 else "equator"
-        axes.text(1.02 * right, z, f"n = {order[index]}", size=FONT_SIZE - 1, va="center", color=INK)
-        axes.text(1.24 * right, z, spacing, size=FONT_SIZE - 1, va="center", color=GREY)
+def _colour(line: IndexedLine) -> str:
+    if line.is_missed:
+        return RED
+    return GREY if line.is_faint else {EXPLAINED: INK, IN_PART: AMBER, TOO_FINE: GREY}[line.state]
+
+
+def _label_lines(axes: Any, lines: list[IndexedLine], with_orders: bool) -> None:
+    """Each line's spacing on the left and its order on the right. `lines` rise in height."""
+    room_points = axes.get_position().height * axes.figure.get_size_inches()[1] * POINTS_PER_INCH
+    size = min(FONT_SIZE, room_points / len(lines) / 1.05)
+    wanted = np.array([line.height_per_angstrom for line in lines]) / axes.get_ylim()[1]
+    places = _spread(wanted, 1.05 * size / room_points)
+    style = {"transform": axes.transAxes, "clip_on": False}
+    for edge, side in ((0, -1), (1, 1))[: 1 + with_orders]:
+        leaders = np.column_stack([wanted, wanted, places, np.nan * wanted]).ravel()
+        x = np.tile(edge + side * np.array([0, 0.008, 0.035, 0]), len(lines))
+        axes.plot(x, leaders, color=GREY, lw=0.6, **style)
+        for line, y in zip(lines, places):
+            axes.text(
+                edge + side * 0.04,
+                y,
+                line.words if edge else line.spacing,
+                ha="left" if edge else "right",
+                va="center",
+                size=size,
+                color=_colour(line) if with_orders else GREY if line.is_faint else INK,
+                **style,
+            )
+
+
+def _spread(wanted: np.ndarray, gap: float) -> np.ndarray:
+    """Places from 0 to 1 near these rising ones, at least `gap` apart."""
+    steps = gap * np.arange(len(wanted))
+    slack = wanted - steps
+    middle = (np.maximum.accumulate(slack) + np.minimum.accumulate(slack[::-1])[::-1]) / 2
+    return np.clip(middle, 0, 1 - steps[-1]) + steps

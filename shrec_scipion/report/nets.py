@@ -12,7 +12,7 @@ from shrec_scipion.core.types import Symmetry
 def layer_lines(
     symmetry: Symmetry, radius_angstrom: float, limit_per_angstrom: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Orders n and heights Z >= 0 of the lines of a wall of this radius, coarsest first, up to a frequency."""
+    """Orders n and heights Z >= 0 of the lines of a wall of this radius, up to a frequency."""
     lattice = Lattice.of(symmetry)
     indices = lattice.lines(radius_angstrom, 1 / limit_per_angstrom)
     return indices @ lattice.orders, indices @ lattice.heights

@@ -33,7 +33,10 @@ def given_symmetry(given: Symmetry, refined: Symmetry, index: int) -> str:
     rank = (
         f"It is candidate {index + 1}." if index else "No symmetry that the search found fits clearly better."
     )
-    return f"You gave {given}, which was refined to a rise of {refined.rise_angstrom:.3f} Å and a twist of {abs(refined.twist_deg):.2f}° in size. {rank}"
+    return (
+        f"You gave {given}, which was refined to a rise of {refined.rise_angstrom:.3f} Å and a twist of "
+        f"±{abs(refined.twist_deg):.2f}°. {rank}"
+    )
 
 
 def mixture(count: int, number: int, has_all: bool) -> str:
@@ -46,7 +49,10 @@ def repairs_off(names: Sequence[str]) -> str:
 
 
 def hand_contradicted(measured: str) -> str:
-    return f"The images show the {measured}-handed form, and the other was asked for. Check whether your images are mirrored."
+    return (
+        f"The images show the {measured}-handed form, and the other was asked for. Check whether your images "
+        "are mirrored."
+    )
 
 
 def of_measurements(found: Measurements) -> list[str]:
@@ -61,11 +67,13 @@ def of_measurements(found: Measurements) -> list[str]:
     if "anisotropy_share" in found:
         action = "The polishing allowed for it." if found.get("polished") else "Polishing allows for it."
         notes.append(
-            f"The magnification differs by {found['anisotropy_share']:.1%} between directions, beyond what the optics table says. {action}"
+            f"The magnification differs by {found['anisotropy_share']:.1%} between directions, beyond what "
+            f"the optics table says. {action}"
         )
     if found.get("axis_centred") == 0:
         notes.append(
-            f"The axis is {found['axis_tilt_deg']:.1f}° from z and passes {found['axis_offset_angstrom']:.1f} Å from the centre "
+            f"The axis is {found['axis_tilt_deg']:.1f}° from z and passes "
+            f"{found['axis_offset_angstrom']:.1f} Å from the centre "
             "of the box. RELION wants it along z, through the centre."
         )
     return notes

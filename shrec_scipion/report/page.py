@@ -7,56 +7,101 @@ import io
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from jinja2 import Environment, StrictUndefined
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from shrec_scipion import __version__
 from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.types import Result
 from shrec_scipion.io import results
-from shrec_scipion.report import advice, words
-from shrec_scipion.report.figures import FIGURES, SMALL, Picture
+from shrec_scipion.report import advice, paper, words
+from shrec_scipion.report.figures import FIGURES, GROUPS, OF_CANDIDATE, SMALL, SYMMETRY
 from shrec_scipion.report.source import Source
 
 TEMPLATE = Path(__file__).with_name("page.html")
-DOTS_PER_INCH = 130
+DOTS_PER_INCH = 125
+# Noise does not compress without loss, so figures that hold images are JPEG files.
+JPEG_QUALITY = 85
+SUBJECTS = {"refine": "Refinement report", "postprocess": "Sharpening report"}
 
 
 def write_report(folder: Path, workers: Workers | None = None) -> None:
-    """Write `report.html` into a folder that holds `result.json` and, if any, the plots and the map."""
-    source, workers = Source(folder), workers or Workers()
-    result = results.read_result(folder)
-    shown = [picture for picture in FIGURES.values() if picture.available(source)]
+    """Write `report.html` into a folder that holds `result.json` and, if any, the plots and the maps.
+
+    Every rank of `workers` must call this. They share the drawing, and the leader writes.
+    """
+    source, result, workers = Source(folder), results.read_result(folder), workers or Workers()
+    numbers = list(range(1, source.candidate_count + 1))
+    choices: list[int | None] = [*numbers] or [None]
+    shown = [
+        (name, number)
+        for name, picture in FIGURES.items()
+        if picture.available(source)
+        for number in (choices if name in OF_CANDIDATE else [None])
+    ]
+    pictures = workers.map(lambda each: _rendered(source, *each), shown, "Drawing")
+
+    def write() -> None:
+        # A file name that is not valid UTF-8 must not cost the user the report.
+        text = _page(result, source, numbers, pictures)
+        (source.folder / results.REPORT).write_text(text, encoding="utf-8", errors="replace")
+
+    workers.from_leader(write)
+
+
+def _page(result: Result, source: Source, numbers: list[int], pictures: list[dict[str, Any]]) -> str:
     # Escaping is what keeps names from users' files text.
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    text = environment.from_string(TEMPLATE.read_text(encoding="utf-8")).render(
+    subject = "Polishing report" if result.measurements.get("polished") else "Helical symmetry report"
+    # In print each candidate's figures then stand together.
+    pictures = sorted(pictures, key=lambda each: each["candidate"] or len(numbers) + 1)
+    return environment.from_string(TEMPLATE.read_text(encoding="utf-8")).render(
         result=result,
         version=__version__,
-        name=str(result.options.get("input", "")),
+        subject=SUBJECTS.get(result.method, subject),
+        name=str(result.options.get("input") or ""),
         headline=words.headline(result),
+        forms=words.other_forms(result),
         facts=words.facts(result),
         hand=words.hand_caveat(result),
-        candidates=words.candidate_rows(result),
-        dropped=words.dropped_rows(result),
-        methods=words.methods_paragraph(result),
+        advice=advice.advice(result),
         steps=advice.next_steps(result),
-        pictures=workers.map(lambda picture: _rendered(picture, source), shown, "Drawing"),
+        numbers=numbers,
+        candidates=words.candidate_table(result, source.plots.get("candidate_lead_sigma", ())),
+        groups={group: [each for each in pictures if each["group"] == group] for group in GROUPS},
+        symmetry_group=SYMMETRY,
+        dropped=words.dropped_rows(result),
+        methods=paper.methods(result),
+        deposition=paper.deposition(result),
     )
-    # A file name that is not valid UTF-8 must not cost the user the report.
-    path = Path(folder) / results.REPORT
-    workers.from_leader(lambda: path.write_text(text, encoding="utf-8", errors="replace"))
 
 
-def _rendered(picture: Picture, source: Source) -> dict[str, Any]:
+def _rendered(source: Source, name: str, candidate: int | None) -> dict[str, Any]:
+    picture, choices = FIGURES[name], {"candidate": candidate} if candidate else {}
     figure = Figure(figsize=picture.size_inches, dpi=DOTS_PER_INCH)
-    picture.draw(figure, source)
-    png = io.BytesIO()
-    FigureCanvasAgg(figure).print_png(png, metadata={"Software": None}, pil_kwargs={"compress_level": 2})
+    picture.draw(figure, source, **choices)
+    canvas, file = FigureCanvasAgg(figure), io.BytesIO()
+    canvas.draw()
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    has_images = any(axes.images for axes in figure.axes)
+    if has_images:
+        image.save(file, "jpeg", quality=JPEG_QUALITY, subsampling=0)
+    else:
+        image.save(file, "png", compress_level=2)
     return {
+        "name": name,
+        "candidate": candidate,
+        "group": picture.group,
         "title": picture.title,
         "caption": picture.caption,
+        "caveat": picture.caveat(source, **choices),
+        "legend": picture.legend(source),
         "small": picture.size_inches == SMALL,
-        "png": base64.b64encode(png.getvalue()).decode("ascii"),
+        "format": "jpeg" if has_images else "png",
+        "data": base64.b64encode(file.getvalue()).decode("ascii"),
     }

@@ -22,6 +22,12 @@ class Words(NamedTuple):
 
 
 _REFINE_BOTH = "Only the right one will show secondary structure."
+_OR_COMPARE = f"If you have none, make the rival's map too and refine both. {_REFINE_BOTH}"
+_CHECK_PICKS = (
+    "Check the picks and the pixel size. If the profile shows a filament, add more and longer ones, in "
+    "thinner ice."
+)
+_KEEP_SEAM = "Refine without imposing the helical symmetry, which would average across the seam."
 _MORE = "Run again with more and longer filaments."
 _ON_SEGMENTS = "Run `shrec run` on the segments, which say much more."
 _RIBBON = "The filaments have a cross-section that makes half a turn in {length:.0f} Å, and no subunits show."
@@ -29,22 +35,21 @@ _SHARPER = "Try a sharper map, or run `shrec run` on its segments."
 
 WORDS = {
     Cause.CONFIRMED: Words(
-        "This symmetry explains {share:.0%} of the layer lines' power in filaments that it was not fitted to, and "
+        "This symmetry explains {share:.0%} of the layer lines' power in filaments that it was not "
+        "fitted to, and "
         "leads every rival by {sigma:.1f} standard errors or more.",
         "Go on with this symmetry.",
         REFINE,
     ),
     Cause.CLOSE_RIVAL: Words(
         "The lead over {rivals} is only {sigma:.1f} standard errors, and {needed:g} are needed.",
-        "More filaments, finer pixels or a stage tilt of 10° would settle it. If you have none, make the rival's map too and refine both. "
-        + _REFINE_BOTH,
+        f"More filaments, finer pixels or a stage tilt of 10° would settle it. {_OR_COMPARE}",
         COMPARE,
     ),
     Cause.INSEPARABLE_RIVAL: Words(
         "The images fit {rivals} almost as well, and a slight flattening could make up the difference. More "
         "filaments like these would not settle it.",
-        "Images at a stage tilt of 10° would settle it. If you have none, make the rival's map too and refine both. "
-        + _REFINE_BOTH,
+        f"Images at a stage tilt of 10° would settle it. {_OR_COMPARE}",
         COMPARE,
     ),
     Cause.UNEXPLAINED_LINES: Words(
@@ -61,18 +66,22 @@ WORDS = {
         "Take the candidates as a shortlist, and run again with at least {fewest} filaments.",
     ),
     Cause.ALIKE_SUBUNITS: Words(
-        "The first and {rivals} differ only in faint layer lines, with {share:.0%} of the evidence. The subunits may "
+        "The first and {rivals} differ only in faint layer lines, with {share:.0%} of the evidence. The "
+        "subunits may "
         "be alike but not equal.",
-        "Refine under the one with fewer subunits, which cannot do harm, and see whether its subunits differ.",
+        "Refine under the one with fewer subunits, which cannot do harm, and see whether its "
+        "subunits differ.",
         COMPARE,
     ),
     Cause.SHORT_FILAMENTS: Words(
-        "The filaments are too short to show so slow a twist: its pattern repeats only after about {length:.0f} Å, and "
+        "The filaments are too short to show so slow a twist: its pattern repeats only after about "
+        "{length:.0f} Å, and "
         "the twist's error is {share:.0%}.",
         "Run again with longer picks, or more of them.",
     ),
     Cause.MIXED: Words(
-        "The filaments differ more than those of one kind should, and could not be sorted. The map may be a blend.",
+        "The filaments differ more than those of one kind should, and could not be sorted. The map "
+        "may be a blend.",
         "Run again on one group of 2D classes at a time.",
     ),
     Cause.LIMITS_CONTRADICTED: Words(
@@ -86,7 +95,8 @@ WORDS = {
         COMPARE,
     ),
     Cause.GIVEN_UNTESTED: Words(
-        "The segments were posed under the symmetry that you gave. The search could neither find it nor rule it out.",
+        "The segments were posed under the symmetry that you gave. The search could neither find it nor "
+        "rule it out.",
         "Refine, and trust the symmetry only if the map shows secondary structure.",
         REFINE,
     ),
@@ -96,12 +106,13 @@ WORDS = {
         f"Extract again with pixels of {COARSEST_PIXEL_ANGSTROM} Å or finer, and run again.",
     ),
     Cause.NO_CROSS_BETA: Words(
-        _RIBBON
-        + f" An amyloid would have a layer line at {CROSS_BETA_ANGSTROM} Å, and none is seen, so the rise is only assumed.",
+        f"{_RIBBON} An amyloid would have a layer line at {CROSS_BETA_ANGSTROM} Å, and none is seen, so the "
+        "rise is only assumed.",
         "Check the pixel size and the CTF fits, and run again on more filaments.",
     ),
     Cause.WEAK_CROSS_BETA: Words(
-        "An amyloid with a crossover of {length:.0f} Å. Its cross-β line is too weak to tell how the protofilaments stack.",
+        "An amyloid with a crossover of {length:.0f} Å. Its cross-β line is too weak to tell how the "
+        "protofilaments stack.",
         "Refine under each candidate. Only the right one will part the β-strands.",
         COMPARE,
     ),
@@ -114,7 +125,7 @@ WORDS = {
     ),
     Cause.NO_LINES: Words(
         "The images show no layer line.",
-        "Check the picks and the pixel size. If the profile shows a filament, add more and longer ones, in thinner ice.",
+        _CHECK_PICKS,
     ),
     Cause.NO_LATTICE: Words(
         "The images show {lines}, but that gives no lattice: a rise takes two families of helices.",
@@ -122,7 +133,7 @@ WORDS = {
     ),
     Cause.NO_TWIST: Words(
         "The images show {lines_or_none}, and no cross-section that twists.",
-        "Check the picks and the pixel size. If the profile shows a filament, add more and longer ones, in thinner ice.",
+        _CHECK_PICKS,
     ),
     Cause.NO_AMYLOID: Words("This is no amyloid: it has {lines}.", "Run again with --method auto."),
     Cause.NOT_POSED: Words(
@@ -135,7 +146,8 @@ WORDS = {
         REFINE,
     ),
     Cause.CIRCLE_ORDER: Words(
-        "The embedding follows {lines}, but its Bessel order looks like {count} and not the Cn, so the angles may not be the azimuth.",
+        "The embedding follows {lines}, but its Bessel order looks like {count} and not the Cn, so the "
+        "angles may not be the azimuth.",
         "Check the Cn, or try --method auto.",
     ),
     Cause.CIRCLE_BROKEN: Words(
@@ -154,7 +166,8 @@ WORDS = {
         "Try --method auto, which also solves slow helices and amyloids.",
     ),
     Cause.MAP_CONFIRMED: Words(
-        "This symmetry explains {share:.0%} of the map's regular detail, on {count} layer lines, and has no near rival.",
+        "This symmetry explains {share:.0%} of the map's regular detail, on {count} layer lines, and has "
+        "no near rival.",
         "Go on with this symmetry.",
         REFINE,
     ),
@@ -176,19 +189,24 @@ WORDS = {
         REFINE,
     ),
     Cause.MAP_PLAIN_REPEAT: Words(
-        "The map repeats with hardly any turn. Any helix does so after enough subunits, if the axis is misplaced, so there may be a smaller step.",
+        "The only repeat found is a shift with hardly any turn. A helix whose axis is off centre looks "
+        "like that too, so the true rise may be smaller.",
         "Centre the helix in its box, along z, and run again.",
     ),
     Cause.MAP_SEAM: Words(
-        "Two kinds of subunit alternate and meet at a seam. The first candidate is the step between like subunits, which holds everywhere but there.",
-        "Do not impose this symmetry in a refinement, which would destroy the seam.",
+        "Two kinds of subunit alternate and meet at a seam. The first candidate is the step between like "
+        "subunits, which holds everywhere but there.",
+        _KEEP_SEAM,
+        REFINE,
     ),
     Cause.MAP_ONE_FAMILY: Words(
-        "The map shows helices of pitch {length:.1f} Å, but no subunits along them, so it does not give the rise.",
+        "The map shows helices of pitch {length:.1f} Å, but no subunits along them, so it does not "
+        "give the rise.",
         _SHARPER,
     ),
     Cause.MAP_TWISTED_RIBBON: Words(
-        "The map's cross-section makes half a turn in {length:.0f} Å, and no subunits show. The candidates hold only if "
+        "The map's cross-section makes half a turn in {length:.0f} Å, and no subunits show. The candidates "
+        "hold only if "
         f"it is an amyloid, with a rise of {CROSS_BETA_ANGSTROM} Å.",
         _SHARPER,
     ),
@@ -228,7 +246,8 @@ def reason_of(result: Result) -> str:
         **_figures(judgement)
     )
     if result.chosen and judgement.cause not in (Cause.LIMITS_CONTRADICTED, Cause.GIVEN_UNTESTED):
-        return f"Candidate {result.chosen + 1} was asked for, though the images favour the first. Of that one: {reason[0].lower()}{reason[1:]}"
+        asked = f"Candidate {result.chosen + 1} was asked for, though the images favour the first."
+        return f"{asked} Of the first: {reason[0].lower()}{reason[1:]}"
     return reason
 
 
@@ -239,6 +258,8 @@ def advice_of(result: Result) -> Words | None:
     words = WORDS[result.judgement.cause]
     if result.chosen and words.then == REFINE and result.judgement.cause is not Cause.GIVEN_UNTESTED:
         return Words(words.reason, "Compare this map with the first candidate's. " + _REFINE_BOTH, COMPARE)
+    if result.judgement.cause is Cause.CONFIRMED and result.candidates and result.candidates[0].seam:
+        return words._replace(advice=f"Go on with these poses. {_KEEP_SEAM}")
     return words._replace(advice=words.advice.format(**_figures(result.judgement)))
 
 
@@ -249,9 +270,11 @@ def listed(words: Sequence[str]) -> str:
 
 def _figures(judgement: Judgement) -> dict[str, object]:
     spacings, rivals = judgement.spacings_angstrom, judgement.rivals
-    lines = f"{'layer lines' if len(spacings) > 1 else 'a layer line'} at {listed([f'{each:.1f}' for each in spacings])} Å"
+    places = listed([f"{each:.1f}" for each in spacings])
+    lines = f"{'layer lines' if len(spacings) > 1 else 'a layer line'} at {places} Å"
     rungs = (
-        f"The {spacings[0]:.2f} Å line is an amyloid's, but averages cannot tell how its protofilaments stack."
+        f"The {spacings[0]:.2f} Å line is an amyloid's, but averages cannot tell how its "
+        "protofilaments stack."
         if spacings
         else ""
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING, Any, Sequence
 
 import numpy as np
@@ -13,7 +14,10 @@ if TYPE_CHECKING:
 BLUE, ORANGE, GREEN, RED, SKY, PINK = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9", "#cc79a7"
 SERIES = (BLUE, ORANGE, GREEN, RED, SKY, PINK)
 INK, GREY, PALE = "#1f2933", "#7b8794", "#cbd2d9"
+# For text, where the palette's orange is too pale.
+AMBER = "#a86400"
 FONT_SIZE = 9
+CHARACTERS_PER_INCH, LINE_INCHES = 14, 0.17
 ANGLE_COLOURS = "twilight_shifted"
 
 
@@ -65,6 +69,17 @@ def note(axes: Any, text: str, x: float = 0.98, y: float = 0.96, colour: str = I
     axes.text(x, y, text, transform=axes.transAxes, ha=side, va="top", fontsize=FONT_SIZE, color=colour)
 
 
+def write_below(figure: Figure, warning: str) -> None:
+    """Write a warning at the foot of a figure that has been drawn, and move its axes up."""
+    width, height = figure.get_size_inches()
+    lines = textwrap.wrap(warning, int(CHARACTERS_PER_INCH * width))
+    room = (len(lines) + 0.5) * LINE_INCHES / height
+    for axes in figure.axes:
+        box = axes.get_position(original=True)
+        axes.set_position((box.x0, room + box.y0 * (1 - room), box.width, box.height * (1 - room)))
+    figure.text(0.5, 0.05 / height, "\n".join(lines), ha="center", va="bottom", size=FONT_SIZE, color=RED)
+
+
 def show(axes: Any, image: np.ndarray, pixel_angstrom: float = 1.0, **options: Any) -> None:
     """A grey image with no axes, protein bright, row 0 at the bottom, in Å from its centre."""
     low, high = np.percentile(image, (0.2, 99.8))
@@ -81,16 +96,18 @@ def scale_bar(axes: Any) -> None:
     decade = 10 ** np.floor(np.log10((right - left) / 3))
     length = max(step * decade for step in (1, 2, 5) if step * decade <= (right - left) / 3)
     share = length / (right - left)
-    axes.plot([0.05, 0.05 + share], [0.05, 0.05], color=ORANGE, lw=2.5, transform=axes.transAxes)
+    start = min(0.05, 0.25 * axes.get_data_ratio())
+    axes.plot([start, start + share], [0.05, 0.05], color=ORANGE, lw=2.5, transform=axes.transAxes)
     axes.annotate(
         f"{length:g} Å",
-        (0.05, 0.05),
+        (start, 0.05),
         (0, 4),
         xycoords="axes fraction",
         textcoords="offset points",
         color=ORANGE,
         fontsize=FONT_SIZE,
         fontweight="bold",
+        bbox={"facecolor": "black", "alpha": 0.6, "pad": 1, "linewidth": 0},
     )
 
 

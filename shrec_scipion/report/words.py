@@ -3,39 +3,68 @@
 from __future__ import annotations
 
 import math
+from typing import Any, Mapping, NamedTuple
 
-from shrec_scipion import __version__
-from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Candidate, Result
+from shrec_scipion.core.reconstruct.fsc import THRESHOLD
+from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Candidate, Kind, Result, Starts
+from shrec_scipion.relion.commands import point_group
 
-CITATION = (
-    "Shapira and Shkolnisky, “SHREC: A Spectral Embedding-Based Approach for Ab-Initio Reconstruction of "
-    "Helical Molecules”"
-)
+# The steps whose results come from RELION, which tests neither a symmetry nor a hand.
+BY_RELION = ("initial-model", "classify", "refine", "mask", "postprocess", "flip", "export")
+# A resolution within this many pixels is the Nyquist limit.
+NYQUIST_PX = 2.02
+# A map that is coarser than this share of the diameter shows no subunits.
+BLURRED_SHARE = 0.25
 # Label and format of the measurements that head the page.
 FACTS = {
     "segments": ("Segments", "{:,.0f}"),
     "segments_posed": ("With a pose", "{:,.0f}"),
     "filaments": ("Filaments", "{:,.0f}"),
     "images": ("Images", "{:,.0f}"),
+    "pixel_angstrom": ("Pixel", "{:.4g} Å"),
     "diameter_angstrom": ("Diameter", "{:.0f} Å"),
     "crossover_angstrom": ("Crossover", "{:.0f} Å"),
-    "pitch_angstrom": ("Pitch", "{:.1f} Å"),
-    "explained_share": ("Detail explained", "{:.0%}"),
-    "resolution_angstrom": ("Resolution", "{:.1f} Å"),
-    "pixel_angstrom": ("Pixel", "{:.4g} Å"),
+    "b_factor_angstrom2": ("B-factor", "{:.0f} Å²"),
+    "bfactor_angstrom2": ("B-factor", "{:.0f} Å²"),
 }
-PROCEDURES = {
-    "spectral": "The segments were aligned, Wiener-filtered and embedded with a graph Laplacian, and each "
-    "one's angle about the axis was read from its place in the embedding.",
-    "lattice": "The segments of each filament were stitched and straightened. Its layer lines were indexed "
-    "by comparing Fourier-Bessel models, and the poses were taken from the phases of the lines.",
-    "fibril": "The segments of each filament were stitched and straightened, and one twisting cross-section "
-    "was fitted to all filaments.",
-    "map": "It was resampled in cylindrical coordinates, and the symmetry was taken from the Bessel "
-    "orders and heights of the peaks in its transform.",
-    "averages": "The images were turned upright, and their layer lines were indexed by comparing "
-    "Fourier-Bessel models that allow for tilt.",
-}
+
+
+class Fact(NamedTuple):
+    """A figure, and what a reader must know before quoting it."""
+
+    term: str
+    value: str
+    caveat: str = ""
+
+
+def symmetry_name(candidate: Candidate) -> str:
+    """As "D2, rise 4.750 Å, twist 1.20°"."""
+    symmetry = candidate.symmetry
+    return f"{point_group(candidate)}, rise {symmetry.rise_angstrom:.3f} Å, twist {symmetry.twist_deg:.2f}°"
+
+
+def specimen_name(candidate: Candidate) -> str:
+    """As "13_3 microtubule with a seam". Empty for a helix that has no such name."""
+    rows, seam = candidate.protofilaments, " with a seam" * candidate.seam
+    if rows and rows.is_microtubule:
+        return f"{rows.count}_{rows.starts} microtubule{seam}"
+    return f"{rows.count} protofilaments{seam}" if rows and seam else f"helix{seam}" if seam else ""
+
+
+def candidate_name(candidate: Candidate) -> str:
+    """The symmetry, with what qualifies it."""
+    remarks = filter(None, [specimen_name(candidate), "rise assumed" * candidate.rise_assumed])
+    return symmetry_name(candidate) + "".join(f" ({remark})" for remark in remarks)
+
+
+def kind_name(kind: Kind) -> str:
+    """Its symmetry and, after a semicolon, what tells it from the others."""
+    sizes = [f"{kind.diameter_angstrom:.0f} Å wide"]
+    if kind.crossover_angstrom:
+        sizes.append(f"crossover {kind.crossover_angstrom:.0f} Å")
+    elif kind.protofilaments:
+        sizes.append(f"{kind.protofilaments} protofilaments")
+    return f"{kind.symmetry or 'no symmetry found'}; {', '.join(sizes)}"
 
 
 def headline(result: Result) -> str:
@@ -46,21 +75,98 @@ def headline(result: Result) -> str:
         )
     if not result.candidates:
         if result.method != "spectral":
-            return "The symmetry is not determined"
+            return "No symmetry was given" if result.method in BY_RELION else "The symmetry is not determined"
         return (
             "The views lie on a circle" if result.verdict == CONFIDENT else "The circle of views is unclear"
         )
-    chosen = result.candidates[result.chosen]
-    text = str(chosen.symmetry) + (" (rise assumed)" if chosen.rise_assumed else "")
+    text = candidate_name(result.candidates[result.chosen])
     if result.chosen:
         return f"Candidate {result.chosen + 1}, by your choice: {text}"
-    return f"Best guess: {text}" if result.verdict == AMBIGUOUS else text
+    if result.verdict == AMBIGUOUS:
+        return f"{'Unconfirmed' if result.method in BY_RELION else 'Best guess'}: {text}"
+    return text
 
 
-def facts(result: Result) -> list[tuple[str, str]]:
-    """The measurements that a reader wants first, as (label, value)."""
+def other_forms(result: Result) -> str:
+    """The chosen symmetry as pitch, subunits a turn, n-start helices and protofilaments."""
+    if not result.candidates:
+        return ""
+    candidate, crossover = result.candidates[result.chosen], result.measurements.get("crossover_angstrom")
+    sentences, rows = [], candidate.protofilaments
+    if crossover:
+        return f"The fibril is {result.hand}-handed as shown, and makes half a turn in {crossover:.0f} Å."
+    if candidate.pitch_angstrom:
+        sentences.append(
+            f"Pitch {candidate.pitch_angstrom:.1f} Å, with {candidate.subunits_per_turn:.2f} subunits a turn."
+        )
+    if rows and (rows.is_microtubule or candidate.seam):
+        sentences.append(
+            f"{rows.count} protofilaments have a subunit every {rows.repeat_angstrom:.2f} Å, and turn by "
+            f"{rows.supertwist_deg:.2f}° in that length. A {rows.starts}-start helix crosses them, with a "
+            f"step of {rows.step_rise_angstrom:.3f} Å and {rows.step_twist_deg:.2f}°."
+        )
+    elif candidate.starts:
+        sentences.append(f"Neighbouring subunits form {'; '.join(map(_starts, candidate.starts))}.")
+    if candidate.seam:
+        sentences.append("Rise and twist hold everywhere but across the seam.")
+    if candidate.dihedral:
+        sentences.append("A two-fold axis lies across the filament, so it has no polarity.")
+    return " ".join(sentences)
+
+
+def _starts(family: Starts) -> str:
+    if family.pitch_angstrom is None:
+        return f"{family.count} straight rows"
+    hand = "right" if family.pitch_angstrom > 0 else "left"
+    return f"a {hand}-handed {family.count}-start helix (pitch {abs(family.pitch_angstrom):.0f} Å)"
+
+
+def is_resolution_bound(result: Result) -> bool:
+    """Whether the FSC ends above its threshold, so that the resolution is only the pixel's limit."""
     found = result.measurements
-    return [(label, form.format(found[name])) for name, (label, form) in FACTS.items() if name in found]
+    at_nyquist = found.get("resolution_angstrom", math.inf) <= NYQUIST_PX * found.get("pixel_angstrom", 0)
+    return bool(found.get("resolution_is_bound", at_nyquist))
+
+
+def resolution_words(resolution_angstrom: float, is_bound: bool) -> str:
+    if is_bound:
+        return f"{resolution_angstrom:.1f} Å or better: the FSC stays above {THRESHOLD}"
+    return f"{resolution_angstrom:.1f} Å at an FSC of {THRESHOLD}"
+
+
+def resolution_caveat(result: Result) -> str:
+    """Why the resolution should not be taken at its word, if it should not."""
+    found = result.measurements
+    if "resolution_angstrom" not in found:
+        return "The half maps do not agree, so do not trust the map." * ("segments_in_map" in found)
+    if found["resolution_angstrom"] > BLURRED_SHARE * found.get("diameter_angstrom", math.inf):
+        return "Too coarse to show subunits: do not trust the map."
+    caveats = [
+        "A limit set by the pixel size, not a measurement." * is_resolution_bound(result),
+        "Optimistic: the half-sets were posed together." * (found.get("halves_apart") == 0),
+        "A wrong symmetry can score as well." * (result.verdict != CONFIDENT),
+    ]
+    return " ".join(filter(None, caveats))
+
+
+def facts(result: Result) -> list[Fact]:
+    """The measurements that a reader wants first."""
+    found: Mapping[str, Any] = result.measurements
+    listed = [Fact(term, form.format(found[name])) for name, (term, form) in FACTS.items() if name in found]
+    if "explained_share" in found:
+        term = "Detail explained" if result.method == "map" else "Lines explained"
+        listed.append(Fact(term, f"{found['explained_share']:.0%}", "By candidate 1." * bool(result.chosen)))
+    if "resolution_angstrom" in found:
+        value = f"{found['resolution_angstrom']:.1f} Å" + " or better" * is_resolution_bound(result)
+        listed.append(Fact("Resolution", value, resolution_caveat(result)))
+    return listed
+
+
+def hand_status(result: Result) -> str:
+    """The hand and how far it is known, in a few words."""
+    if result.method == "map":
+        return "that of the map"
+    return f"{result.hand}, " + ("measured" if result.hand_measured else "assumed and not measured")
 
 
 def hand_caveat(result: Result) -> str:
@@ -72,13 +178,22 @@ def hand_caveat(result: Result) -> str:
             "The twist has the hand of this map; positive is right-handed. A map made from projections alone "
             "may be the mirror image of the specimen."
         )
-    shown = ""
-    if result.symmetry:
-        # Not by the twist's sign: a right-handed fibril's two-fold screw is near -180°.
-        shown = f" The {result.options.get('hand', 'right')}-handed form is shown."
+    if result.hand_measured:
+        return (
+            f"Measured as {result.hand}-handed, from the difference in defocus between the near and the far "
+            "side of the filaments. This holds if your images are not mirrored."
+        )
+    rows = result.candidates[result.chosen].protofilaments if result.candidates else None
+    if rows and rows.is_microtubule:
+        known = f"Not measured, but a microtubule's {rows.starts}-start helix is known to be left-handed"
+        if rows.step_twist_deg < 0:
+            return f"{known}, as it is here."
+        return f"{known}, so this is the mirror image. `shrec flip` mirrors the map, the poses and the twist."
+    # Not by the twist's sign: a right-handed fibril's two-fold screw is near -180°.
+    shown = f" The {result.hand}-handed form is shown." if result.symmetry else ""
     return (
-        f"Projections cannot tell a helix from its mirror image.{shown} Settle the hand from α-helices or "
-        "side chains in a refined map, or by tomography or shadowing."
+        f"Not determined: the specimen may be the mirror image, with the opposite twist.{shown} Settle it "
+        "from α-helices in a refined map, or by tomography or shadowing."
     )
 
 
@@ -90,27 +205,33 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{decimals}f} ± {max(error, 10**-decimals):.{decimals}f}"
 
 
-def candidate_rows(result: Result) -> list[list[str]]:
-    """The cells of the table of candidates."""
-    return [[str(number), *_cells(entry)] for number, entry in enumerate(result.candidates, 1)]
-
-
-def _cells(entry: Candidate) -> list[str]:
-    symmetry = entry.symmetry
-    return [
-        f"C{symmetry.cn}",
-        _rise(entry),
-        with_error(symmetry.twist_deg, entry.twist_error_deg),
-        f"{360 / abs(symmetry.twist_deg):.2f}" if symmetry.twist_deg else "∞",
-        f"{entry.evidence:,.0f}" if abs(entry.evidence) >= 100 else f"{entry.evidence:.3g}",
-        "{:.3f} to {:.3f}".format(*entry.rise_range_angstrom),
-        "{:.2f} to {:.2f}".format(*entry.twist_range_deg),
-    ]
-
-
-def _rise(entry: Candidate) -> str:
+def rise_words(entry: Candidate) -> str:
     rise = entry.symmetry.rise_angstrom
     return f"{rise:.2f} (assumed)" if entry.rise_assumed else with_error(rise, entry.rise_error_angstrom)
+
+
+def candidate_table(result: Result, leads_sigma: Any = ()) -> dict[str, list[str]]:
+    """The columns by heading. `leads_sigma` is the first candidate's lead over each, if that is on record."""
+    entries = result.candidates
+    columns = {
+        "Candidate": [str(number) for number in range(1, len(entries) + 1)],
+        "Point group": [point_group(each) + ", seam" * each.seam for each in entries],
+        "Rise (Å)": list(map(rise_words, entries)),
+        "Twist (°)": [with_error(each.symmetry.twist_deg, each.twist_error_deg) for each in entries],
+        "Pitch (Å)": [f"{each.pitch_angstrom:.1f}" if each.pitch_angstrom else "∞" for each in entries],
+        "Subunits a turn": [
+            f"{each.subunits_per_turn or math.inf:.2f}".replace("inf", "∞") for each in entries
+        ],
+        "Starts": [", ".join(str(family.count) for family in each.starts) for each in entries],
+    }
+    if len(leads_sigma) == len(entries) > 1:
+        columns["Behind the first by"] = ["", *(f"{lead:.1f} σ" for lead in leads_sigma[1:])]
+    elif len(entries) > 1:
+        columns["Score"] = [
+            f"{each.evidence:,.0f}" if abs(each.evidence) >= 100 else f"{each.evidence:.3g}"
+            for each in entries
+        ]
+    return {heading: cells for heading, cells in columns.items() if any(cells)}
 
 
 def dropped_rows(result: Result) -> list[tuple[str, str, str]]:
@@ -126,51 +247,6 @@ def dropped_rows(result: Result) -> list[tuple[str, str, str]]:
 
 def methods_paragraph(result: Result) -> str:
     """A paragraph for a paper's methods section, which claims only what the result holds."""
-    found = result.measurements
-    subject = {"map": "The map was", "averages": "The class averages were"}.get(
-        result.method, "The data were"
-    )
-    if "segments" in found:
-        filaments = f" from {found['filaments']:,.0f} filaments" if "filaments" in found else ""
-        subject = f"{found['segments']:,.0f} segments{filaments} were"
-    sentences = [f"{subject} analysed with scipion-em-shrec {__version__}, which builds on {CITATION}."]
-    sentences += [PROCEDURES.get(result.method, ""), _prior_knowledge(result), _finding(result)]
-    if result.verdict != NONE and "segments_posed" in found:
-        sentences.append(f"{found['segments_posed']:,.0f} segments were given a pose.")
-    if "resolution_angstrom" in found:
-        sentences.append(
-            f"The symmetrised map reached {found['resolution_angstrom']:.1f} Å (FSC of half maps = 0.143)."
-        )
-    if result.verdict != NONE and result.method != "map":
-        sentences.append("The hand was not determined.")
-    return " ".join(sentence for sentence in sentences if sentence)
+    from shrec_scipion.report.paper import methods
 
-
-def _prior_knowledge(result: Result) -> str:
-    names = {
-        "cn": "Cn",
-        "diameter": "the diameter",
-        "rise": "limits on the rise",
-        "twist": "limits on the twist",
-    }
-    given = {name.split("_")[0] for name, value in result.options.items() if value is not None}
-    told = [words for name, words in names.items() if name in given]
-    return f"The program was given {' and '.join(told)}." if told else "No symmetry was given beforehand."
-
-
-def _finding(result: Result) -> str:
-    if not result.candidates:
-        return headline(result) + "."
-    entry = result.candidates[result.chosen]
-    twist = with_error(entry.symmetry.twist_deg, entry.twist_error_deg)
-    rise = (
-        f"an assumed rise of {entry.symmetry.rise_angstrom:.2f}"
-        if entry.rise_assumed
-        else f"a rise of {_rise(entry)}"
-    )
-    text = f"C{entry.symmetry.cn}, with {rise} Å and a twist of {twist}°"
-    if result.chosen:
-        return f"The candidate ranked {result.chosen + 1} was chosen: {text}."
-    if result.verdict == CONFIDENT:
-        return f"The symmetry found was {text}."
-    return f"The best candidate was {text}, but the data did not establish it."
+    return methods(result)

@@ -13,6 +13,7 @@ from shrec_scipion.core.types import AMBIGUOUS, Candidate, Result
 from shrec_scipion.io import results
 from shrec_scipion.relion import answers, commands
 from shrec_scipion.relion.programs import Resources, run_program
+from shrec_scipion.report.page import write_report
 from shrec_scipion.stages.relion_input import REFERENCE, STAR
 from shrec_scipion.stages.relion_job import MODEL, PREFIX, Job
 from shrec_scipion.stages.relion_start import Start
@@ -115,7 +116,10 @@ def refine(
             job.refined(candidate, replace(found, rise_angstrom=rise, twist_deg=twist)),
             resolution_angstrom=curve.resolution_angstrom,
         )
-        return job.finish(work, _judge_edges(result, candidate))
+        result.options["output"] = out
+        result = job.finish(work, _judge_edges(result, candidate))
+        write_report(work.path)
+        return result
 
 
 def _judge_edges(result: Result, searched: Candidate) -> Result:

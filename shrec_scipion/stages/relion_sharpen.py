@@ -17,6 +17,7 @@ from shrec_scipion.relion import answers, commands
 from shrec_scipion.relion.commands import MASK
 from shrec_scipion.relion.helix import CENTRAL_SHARE, Helix
 from shrec_scipion.relion.programs import LOG, find_version, run_program
+from shrec_scipion.report.page import write_report
 from shrec_scipion.stages.relion_start import Start
 
 # The outline lies at this share of the height of the smoothed protein over the solvent.
@@ -87,7 +88,9 @@ def postprocess(
             bfactor_angstrom2=bfactor,
         )
         result.notes += notes
+        result.options["output"], result.measurements["pixel_angstrom"] = out, pixel
         results.write_result(work.path, result)
+        write_report(work.path)
     return result
 
 

@@ -9,6 +9,7 @@ from scipy import fft, ndimage
 
 from shrec_scipion.core.geometry import unit_phasors, wrap
 from shrec_scipion.core.helix.bessel import Slices
+from shrec_scipion.core.helix.lattice import on_lattice
 from shrec_scipion.core.measurements import Plots
 from shrec_scipion.core.reconstruct.density import Density
 from shrec_scipion.core.reconstruct.model import HelixModel
@@ -43,7 +44,7 @@ def raw_filament(strip: Strip | None) -> Plots:
 def of_candidates(models: Sequence[HelixModel]) -> Plots:
     """Each model's cross-section and unrolled wall, all on the first one's scale."""
     densities, support = [Density(model) for model in models], models[0].basis.density.support_angstrom
-    radius, pixel = densities[0].wall_radius_angstrom, 2 * support / SECTION_PX
+    radius, pixel = Density(_telling(models[0])).wall_radius_angstrom, 2 * support / SECTION_PX
     step = max(2 * np.pi * radius / WALL_PX[1], 3 * models[0].symmetry.rise_angstrom / WALL_PX[0])
     heights = (np.arange(WALL_PX[0]) - WALL_PX[0] // 2) * step
     return Plots(
@@ -55,6 +56,13 @@ def of_candidates(models: Sequence[HelixModel]) -> Plots:
         candidate_wall_radius_angstrom=radius,
         candidate_wall_step_angstrom=step,
     )
+
+
+def _telling(model: HelixModel) -> HelixModel:
+    """With a seam, only the lines that tell unlike subunits apart, so that the wall is cut where it shows."""
+    if model.subunits is None:
+        return model
+    return model.only(~on_lattice(model.indices, np.rint(model.lattice.indices_of(model.subunits))))
 
 
 def model_power(

@@ -1,0 +1,74 @@
+"""What a reader must know of a figure in this one result. Each function gives a sentence, or nothing."""
+
+from __future__ import annotations
+
+from shrec_scipion.core.types import CONFIDENT, NONE
+from shrec_scipion.report import words
+from shrec_scipion.report.lines import IN_PART, indexed_lines, is_fitted
+from shrec_scipion.report.reasons import listed
+from shrec_scipion.report.source import Source
+
+LINES_NAMED = 6
+# An average of fewer stretches than this is mostly noise.
+FEWEST_AVERAGED = 10
+
+
+def of_lines(source: Source, candidate: int | None = None) -> str:
+    if not source.has("layer_line_z_per_angstrom"):
+        return "No layer line stands above the noise."
+    if not source.candidate_count:
+        return "No symmetry was found that explains these lines."
+    number = source.candidate(candidate)[0]
+    if not is_fitted(source, number):
+        return (
+            "No fit to these lines is on record. Each has the lowest order that the symmetry allows at its "
+            "height, and rings mark where the allowed lines would first peak."
+        )
+    lines = [line for line in indexed_lines(source, number) if not line.is_faint]
+    missed = [line.spacing for line in lines if line.is_missed]
+    named = missed if len(missed) <= LINES_NAMED else [*missed[:LINES_NAMED], "more"]
+    partly = sum(line.state == IN_PART for line in lines)
+    counts = [
+        f"{len(missed)} unexplained ({listed(named)})" * bool(missed),
+        f"{partly} explained only in part" * bool(partly),
+    ]
+    text = listed(list(filter(None, counts)))
+    return text and f"Of the {len(lines)} clear lines, this symmetry leaves {text}."
+
+
+def of_lattice(source: Source, candidate: int | None = None) -> str:
+    if not source.candidate_count:
+        return ""
+    number = source.candidate(candidate)[0]
+    if source.has_model(number) or source.has_wall(number):
+        return ""
+    return "This candidate's density is not on record, so only its net is drawn. `shrec pose` makes its map."
+
+
+def of_map(source: Source) -> str:
+    result = source.result
+    if result is None or result.method == "map" or result.verdict == CONFIDENT or not result.candidates:
+        return ""
+    return "The symmetry is not confirmed, and this map was made with it. Do not build on it yet."
+
+
+def of_fsc(source: Source) -> str:
+    return words.resolution_caveat(source.result) if source.result else ""
+
+
+def of_averages(source: Source) -> str:
+    is_few = source.plots["posed_average_counts"].min() < FEWEST_AVERAGED
+    return "So few stretches went into an average that it is mostly noise." * bool(is_few)
+
+
+def of_spreads(source: Source) -> str:
+    is_doubtful = source.result is not None and source.result.verdict != CONFIDENT
+    return "These were measured under a symmetry that is not confirmed." * is_doubtful
+
+
+def of_hand(source: Source) -> str:
+    if source.result is None or source.result.hand_measured or source.result.verdict == NONE:
+        return ""
+    if source.result.verdict != CONFIDENT:
+        return "Under a symmetry that is not confirmed, the votes do not decide the hand."
+    return "These votes did not decide the hand that is shown."
