@@ -81,10 +81,8 @@ class Projection:
             self.tilts_rad[level],
             np.bincount(level, self.used).astype(np.float32),
         )
-        self._cuts, self._refocus = self._cut(self.tilts_rad), None
-        if defocus.any():
-            of_level = (np.bincount(level, defocus) / np.bincount(level)).astype(np.float32)
-            self._refocus = np.tile(unit_phasors(of_level[:, None, None] * self.ctf_rates), (1, 2, 1))
+        self._cuts = self._cut(self.tilts_rad)
+        self._defocus_angstrom = (np.bincount(level, defocus) / np.bincount(level)).astype(np.float32)
 
         offsets = track.at(track.across_angstrom, along) - view.axis_angstrom
         self._ramp = unit_phasors(np.outer(2 * np.pi * offsets, view.across)) if offsets.any() else None
@@ -107,15 +105,25 @@ class Projection:
         """Those of (l, samples) transforms."""
         cuts = self._cut(self.tilts_rad + more_tilt_rad) if more_tilt_rad else self._cuts
         values = [cut.sample(transforms) for cut in cuts]
-        even = _parts(cuts[0], values[0])
         if self.view.strip.is_flipped:
-            return even
-        odd = np.zeros_like(even)
-        if self.view.depth:
-            # sin(chi - k y) = sin(chi) cos(k y) - cos(chi) sin(k y), and exp(∓i k y) moves W by ±k / 2 pi.
-            even = (even + _parts(cuts[1], values[1])) / 2
-            odd = (_parts(cuts[0], -1j * values[0]) - _parts(cuts[1], -1j * values[1])) / 2
-        return np.concatenate(self._refocused(even, odd, 1), axis=2)
+            return _parts(cuts[0], values[0])
+        # At each level's own defocus, sin(chi + d) = sin(chi) cos(d) + cos(chi) sin(d).
+        refocus, (levels, lines, count) = self._refocus, values[0].shape
+        if not self.view.depth:
+            return np.concatenate(
+                [_parts(cuts[0], values[0] * part) for part in (refocus.real, refocus.imag)], 2
+            )
+        # sin(chi - k y) = sin(chi) cos(k y) - cos(chi) sin(k y), and exp(∓i k y) moves W by ±k / 2 pi.
+        (real, imaginary), (other_real, other_imaginary) = (
+            (cut.turn * each.real, cut.turn * each.imag)
+            for cut, each in zip(cuts, (values[0] * refocus, values[1] * refocus.conj()))
+        )
+        slices = np.empty((levels, 2, lines, 2, count), np.complex64)
+        np.add(real, other_real, out=slices[:, 0, :, 0])
+        np.subtract(-imaginary, other_imaginary, out=slices[:, 1, :, 0])
+        np.subtract(imaginary, other_imaginary, out=slices[:, 0, :, 1])
+        np.subtract(real, other_real, out=slices[:, 1, :, 1])
+        return slices.reshape(levels, 2 * lines, 2 * count)
 
     @cached_property
     def ctf_rates(self) -> np.ndarray:
@@ -125,12 +133,11 @@ class Projection:
             np.float32
         )
 
-    def _refocused(self, even: np.ndarray, odd: np.ndarray, way: int) -> tuple[np.ndarray, np.ndarray]:
-        """Slices at their columns' own defocus, by sin(chi + d) = sin(chi) cos(d) + cos(chi) sin(d)."""
-        if self._refocus is None:
-            return even, odd
-        cosine, sine = self._refocus.real, way * self._refocus.imag
-        return even * cosine - odd * sine, even * sine + odd * cosine
+    @cached_property
+    def _refocus(self) -> np.ndarray:
+        """(t, l, v) exp(i d), for the phase d that each level's defocus adds, shared out among the cuts."""
+        phasors = unit_phasors(self._defocus_angstrom[:, None, None] * self.ctf_rates)
+        return phasors * np.float32(1 / len(self._cuts))
 
     def image(self, slices: np.ndarray) -> np.ndarray:
         """(u, v) the image of these slices, before the CTF."""
@@ -160,13 +167,14 @@ class Projection:
         """The adjoint of `slices`."""
         if self.view.strip.is_flipped:
             return self._cuts[0].spread(along_turn(self._cuts[0], sums))
-        even, odd = self._refocused(*np.split(sums, 2, axis=2), -1)
+        (even, odd), refocus, cut = np.split(sums, 2, axis=2), self._refocus, self._cuts[0]
         if not self.view.depth:
-            return self._cuts[0].spread(along_turn(self._cuts[0], even))
-        return sum(
-            cut.spread(along_turn(cut, even) + side * 1j * along_turn(cut, odd)) / 2
-            for side, cut in zip((1, -1), self._cuts)
-        )
+            return cut.spread(along_turn(cut, even) * refocus.real + along_turn(cut, odd) * refocus.imag)
+        # The adjoint of multiplying G by ∓i exchanges what the cosines and the sines multiply.
+        (even_cosines, even_sines), (odd_cosines, odd_sines) = np.split(even, 2, 1), np.split(odd, 2, 1)
+        first = _along_turn(cut, even_cosines + odd_sines, even_sines - odd_cosines)
+        second = _along_turn(self._cuts[1], even_cosines - odd_sines, even_sines + odd_cosines)
+        return cut.spread(first * refocus.conj()) + self._cuts[1].spread(second * refocus)
 
     def without_background(self, residual: np.ndarray) -> tuple[np.ndarray, float]:
         """A filtered image less its likeliest background, on the used columns; and the evidence gained."""
@@ -239,5 +247,10 @@ def _parts(cut: Slices, values: np.ndarray) -> np.ndarray:
 
 def along_turn(cut: Slices, sums: np.ndarray) -> np.ndarray:
     """(t, l, v) the adjoint of making (t, 2 l, v) slices from a cut's values of G."""
-    cosines, sines = ((part * cut.turn.conj()).real for part in np.split(sums, 2, axis=1))
-    return cosines - np.complex64(1j) * sines
+    return _along_turn(cut, *np.split(sums, 2, axis=1))
+
+
+def _along_turn(cut: Slices, cosines: np.ndarray, sines: np.ndarray) -> np.ndarray:
+    back, values = cut.turn.conj(), np.empty(cut.turn.shape, np.complex64)
+    values.real, values.imag = (cosines * back).real, -(sines * back).real
+    return values
