@@ -77,7 +77,7 @@ def tour_viewer(window, run):
     viewer.visualize(run, windows=window)
     show(viewer.formWindow.root, "viewer", run.getClassName())
     for name, action in viewer._getVisualizeDict().items():
-        if name != "report" and viewer.hasAttribute(name):
+        if name not in ("report", "chimerax") and viewer.hasAttribute(name):
             (plotter,) = action(name)
             plotter.show()
             show(plotter.getCanvas().manager.window, "figure", run.getClassName(), name)
