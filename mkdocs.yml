@@ -1,0 +1,46 @@
+site_name: scipion-em-shrec
+site_description: Helical symmetry, poses and a map from cryo-EM segments, with no guess
+site_dir: build/site
+# The site can then be read from a folder, with no server.
+use_directory_urls: false
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+markdown_extensions:
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+# With --strict, each of these fails the build.
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Home: index.md
+  - Using it:
+      - Tutorial: tutorial.md
+      - The report: report.md
+      - Verdicts: verdicts.md
+      - Examples: examples.md
+      - Polishing and the hand: polish.md
+      - RELION steps: relion.md
+      - Maps and class averages: symmetry.md
+      - For facilities: facilities.md
+  - Reference:
+      - Protocols: protocols.md
+      - Commands and Python: commands.md
+      - Input: input.md
+      - Output: files.md
+      - Accuracy: accuracy.md
+      - Speed: speed.md
+      - Glossary: glossary.md
+  - How it works:
+      - The method: method.md
+      - Amyloids: fibril.md
+      - The spectral method: spectral.md
+      - Architecture: architecture.md
