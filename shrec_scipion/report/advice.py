@@ -116,11 +116,15 @@ def _after_spectral(out: str) -> list[Step]:
 
 
 def _rival_step(result: Result, out: str) -> list[Step]:
-    """For each rival that the verdict names, or else the nearest."""
+    """For each rival that the verdict names, or else the nearest; for all, if an amyloid's stacking is open."""
     named = result.judgement.rivals if result.judgement else ()
-    numbers = [1] if result.chosen else list(named) or [2]
+    listed = [number for number in named if number <= len(result.candidates)]
+    is_open = result.judgement is not None and result.judgement.cause is Cause.WEAK_CROSS_BETA
+    numbers = (
+        [1] if result.chosen else listed or range(2, len(result.candidates) + 1)[: None if is_open else 1]
+    )
     star, steps = _path_word(result.options.get("input", results.PARTICLES)), []
-    for number in (each for each in numbers if each <= len(result.candidates)):
+    for number in numbers:
         other = _beside(out, f"candidate{number}")
         pose = _lines(["shrec", "pose", star, "--from", out, "--candidate", str(number), "-o", other])
         steps.append(Step(f"Do the same under candidate {number}.", f"{pose}\n{_refine_lines(other)}"))

@@ -11,6 +11,10 @@ from shrec_scipion.report.source import Source
 LINES_NAMED = 6
 # An average of fewer stretches than this is mostly noise.
 FEWEST_AVERAGED = 10
+BUNCHED = (
+    "So slow a twist crowds the lines into bands, and a label may mark a mere ripple in one. Compare the "
+    "bands' shapes."
+)
 
 
 def of_lines(source: Source, candidate: int | None = None) -> str:
@@ -33,7 +37,8 @@ def of_lines(source: Source, candidate: int | None = None) -> str:
         f"{partly} explained only in part" * bool(partly),
     ]
     text = listed(list(filter(None, counts)))
-    return text and f"Of the {len(lines)} clear lines, this symmetry leaves {text}."
+    text = text and f"Of the {len(lines)} clear lines, this symmetry leaves {text}."
+    return f"{text} {BUNCHED}".strip() if source.measured("crossover_angstrom") else text
 
 
 def of_lattice(source: Source, candidate: int | None = None) -> str:

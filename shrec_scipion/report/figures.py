@@ -177,7 +177,7 @@ FIGURES = {
         RIVALS,
         "The filaments' votes",
         "One dot a filament, or a part of a long one. Dots on both sides of zero mean a close call; two "
-        "separate clumps suggest a mixture. The lead also charges each model for its freedom.",
+        "separate clumps suggest a mixture. Each model is charged for its freedom.",
         (WIDE_INCHES, 2.4),
         rivals.draw_votes,
         lambda source: source.has("votes", "candidate_lead_sigma") and len(source.plots["votes"]) > 1,

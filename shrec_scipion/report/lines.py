@@ -85,8 +85,10 @@ def _by_fit(source: Source, number: int, height: float, first_share: float) -> t
     share = first_share * gain[own].sum() / first_gain if first_gain else 0.5
     own = own[np.argsort(-gain[own])][:2]
     hand = -1 if source.result and source.result.hand == LEFT else 1
-    orders = tuple(hand * int(order[each]) for each in own if gain[each] >= SECOND_ORDER_SHARE * gain[own[0]])
-    return EXPLAINED if share >= 1 - OWN_SHARE else IN_PART if share >= OWN_SHARE else UNEXPLAINED, orders
+    orders = [hand * int(order[each]) for each in own if gain[each] >= SECOND_ORDER_SHARE * gain[own[0]]]
+    if share >= 1 - OWN_SHARE:
+        return EXPLAINED, tuple(dict.fromkeys(orders))
+    return (IN_PART, (orders[0],)) if share >= OWN_SHARE else (UNEXPLAINED, ())
 
 
 def _by_height(source: Source, number: int, heights: np.ndarray) -> list[tuple[str, tuple[int, ...]]]:

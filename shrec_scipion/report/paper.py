@@ -73,7 +73,7 @@ def deposition(result: Result) -> list[Fact]:
     ]
     fields = [
         Fact(
-            "Rotation per subunit, Δφ (°); negative if left-handed",
+            "Rotation per subunit, Δφ (°)",
             f"{entry.symmetry.twist_deg:.3f}",
             " ".join(filter(None, twist_caveats)),
         ),

@@ -243,7 +243,7 @@ def reason_of(result: Result) -> str:
     judgement = result.judgement
     is_unweighed = judgement.cause is Cause.CONFIRMED and not judgement.share
     reason = (_CONFIRMED_BY_LEAD if is_unweighed else WORDS[judgement.cause].reason).format(
-        **_figures(judgement)
+        **_figures(judgement, len(result.candidates))
     )
     if result.chosen and judgement.cause not in (Cause.LIMITS_CONTRADICTED, Cause.GIVEN_UNTESTED):
         asked = f"Candidate {result.chosen + 1} was asked for, though the images favour the first."
@@ -260,7 +260,7 @@ def advice_of(result: Result) -> Words | None:
         return Words(words.reason, "Compare this map with the first candidate's. " + _REFINE_BOTH, COMPARE)
     if result.judgement.cause is Cause.CONFIRMED and result.candidates and result.candidates[0].seam:
         return words._replace(advice=f"Go on with these poses. {_KEEP_SEAM}")
-    return words._replace(advice=words.advice.format(**_figures(result.judgement)))
+    return words._replace(advice=words.advice.format(**_figures(result.judgement, len(result.candidates))))
 
 
 def listed(words: Sequence[str]) -> str:
@@ -268,8 +268,17 @@ def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def _figures(judgement: Judgement) -> dict[str, object]:
-    spacings, rivals = judgement.spacings_angstrom, judgement.rivals
+def _rivals(numbers: Sequence[int], candidate_count: int) -> str:
+    """The search compares more candidates than a result lists."""
+    named = [str(number) for number in numbers if number <= candidate_count]
+    if not named:
+        return "the rivals"
+    more = len(numbers) - len(named)
+    return f"candidate{'s' * (len(named) > 1)} {listed(named + [f'{more} more'] * bool(more))}"
+
+
+def _figures(judgement: Judgement, candidate_count: int) -> dict[str, object]:
+    spacings = judgement.spacings_angstrom
     places = listed([f"{each:.1f}" for each in spacings])
     lines = f"{'layer lines' if len(spacings) > 1 else 'a layer line'} at {places} Å"
     rungs = (
@@ -288,9 +297,7 @@ def _figures(judgement: Judgement) -> dict[str, object]:
         "lines_or_none": lines if spacings else "no layer line",
         "left": f", and leaves {lines}" if spacings else "",
         "filaments": "one filament" if judgement.count == 1 else f"{judgement.count} filaments",
-        "rivals": f"candidate{'s' * (len(rivals) > 1)} {listed(list(map(str, rivals)))}"
-        if rivals
-        else "the rivals",
+        "rivals": _rivals(judgement.rivals, candidate_count),
         "lead": f", and leads the best that does by {judgement.sigma:.1f} standard errors"
         if judgement.sigma
         else "",

@@ -14,6 +14,9 @@ from shrec_scipion.report.style import BLUE, FONT_SIZE, GREY, INK, ORANGE, RED, 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# The scale of the votes is linear up to this log likelihood, and logarithmic beyond.
+LINEAR_VOTES = 10.0
+
 
 def draw_lattice(figure: Figure, source: Source, candidate: int | None = None) -> None:
     """A candidate's cross-section, and its wall unrolled and seen from outside, with its net on it."""
@@ -53,20 +56,32 @@ def draw_candidates(figure: Figure, source: Source) -> None:
 def draw_votes(figure: Figure, source: Source) -> None:
     """For each rival, a dot for each filament at how much better the first candidate fits it."""
     (axes,) = panels(figure, margins_inches=(1.0, 2.5, 0.52, 0.15))
-    votes, leads = source.plots["votes"][1:], source.plots["candidate_lead_sigma"][1:]
+    votes, leads = _charged_votes(source), source.plots["candidate_lead_sigma"][1:]
     rng, beside = np.random.default_rng(0), axes.get_yaxis_transform()
     for row, (own, lead) in enumerate(zip(votes, leads)):
-        # A filament that shows neither candidate has no vote.
-        own = own[own != 0]
         colours = np.where(own > 0, BLUE, RED)
         axes.scatter(own, row + rng.uniform(-0.25, 0.25, len(own)), s=14, c=colours, linewidths=0, alpha=0.8)
         words = f"{np.sum(own > 0)} of {len(own)} favour candidate 1\nIts lead: {lead:.1f} standard errors"
         axes.text(1.03, row, words, transform=beside, va="center", size=FONT_SIZE, color=INK)
-    reach = 1.08 * np.abs(votes).max() or 1.0
+    reach = 1.5 * max(np.abs(np.concatenate(votes)).max(initial=0), LINEAR_VOTES)
+    axes.set_xscale("symlog", linthresh=LINEAR_VOTES)
+    axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.axvline(0, color=GREY, lw=0.8)
     axes.set(xlim=(-reach, reach), ylim=(len(votes) - 0.4, -0.6))
     axes.set_yticks(range(len(votes)), [f"Candidate {row + 2}" for row in range(len(votes))])
     label(axes, "← favours the rival          Difference in log likelihood          favours candidate 1 →")
+
+
+def _charged_votes(source: Source) -> list[np.ndarray]:
+    """Each rival's votes as the verdict counts them: with the difference in the models' price shared out."""
+    assert source.result
+    first, *others = source.result.candidates
+    charged = []
+    for rival, votes in zip(others, source.plots["votes"][1:]):
+        price = first.evidence - rival.evidence - votes.sum()
+        # A filament that shows neither candidate has no vote.
+        charged.append(votes[votes != 0] + price / max(np.count_nonzero(votes), 1))
+    return charged
 
 
 def _show_section(axes: Any, source: Source, number: int) -> None:

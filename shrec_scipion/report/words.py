@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any, Mapping, NamedTuple
 
+from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.reconstruct.fsc import THRESHOLD
 from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Candidate, Kind, Result, Starts
+from shrec_scipion.core.verdict.compare import SAME_HEIGHT
 from shrec_scipion.relion.commands import point_group
 
 # The steps whose results come from RELION, which tests neither a symmetry nor a hand.
@@ -15,6 +17,8 @@ BY_RELION = ("initial-model", "classify", "refine", "mask", "postprocess", "flip
 NYQUIST_PX = 2.02
 # A map that is coarser than this share of the diameter shows no subunits.
 BLURRED_SHARE = 0.25
+# Helices of a longer pitch count as straight.
+STRAIGHT_ANGSTROM = 100_000.0
 # Label and format of the measurements that head the page.
 FACTS = {
     "segments": ("Segments", "{:,.0f}"),
@@ -94,7 +98,9 @@ def other_forms(result: Result) -> str:
     candidate, crossover = result.candidates[result.chosen], result.measurements.get("crossover_angstrom")
     sentences, rows = [], candidate.protofilaments
     if crossover:
-        return f"The fibril is {result.hand}-handed as shown, and makes half a turn in {crossover:.0f} Å."
+        screw = " The step is a two-fold screw, whose twist has the opposite sign to the fibril's hand."
+        text = f"The fibril is {result.hand}-handed as shown, and makes half a turn in {crossover:.0f} Å."
+        return text + screw * (candidate.symmetry.cn == 1 and abs(candidate.symmetry.twist_deg) > 150)
     if candidate.pitch_angstrom:
         sentences.append(
             f"Pitch {candidate.pitch_angstrom:.1f} Å, with {candidate.subunits_per_turn:.2f} subunits a turn."
@@ -115,7 +121,7 @@ def other_forms(result: Result) -> str:
 
 
 def _starts(family: Starts) -> str:
-    if family.pitch_angstrom is None:
+    if family.pitch_angstrom is None or abs(family.pitch_angstrom) > STRAIGHT_ANGSTROM:
         return f"{family.count} straight rows"
     hand = "right" if family.pitch_angstrom > 0 else "left"
     return f"a {hand}-handed {family.count}-start helix (pitch {abs(family.pitch_angstrom):.0f} Å)"
@@ -225,13 +231,28 @@ def candidate_table(result: Result, leads_sigma: Any = ()) -> dict[str, list[str
         "Starts": [", ".join(str(family.count) for family in each.starts) for each in entries],
     }
     if len(leads_sigma) == len(entries) > 1:
-        columns["Behind the first by"] = ["", *(f"{lead:.1f} σ" for lead in leads_sigma[1:])]
+        columns["Behind the first by"] = [
+            "",
+            *(
+                f"{lead:.1f} σ" + "*" * _is_nested(each, entries[0])
+                for each, lead in zip(entries[1:], leads_sigma[1:])
+            ),
+        ]
     elif len(entries) > 1:
         columns["Score"] = [
             f"{each.evidence:,.0f}" if abs(each.evidence) >= 100 else f"{each.evidence:.3g}"
             for each in entries
         ]
     return {heading: cells for heading, cells in columns.items() if any(cells)}
+
+
+def _is_nested(one: Candidate, other: Candidate) -> bool:
+    """Whether one symmetry is the other with every second or third subunit told apart, and so on."""
+    part, whole = sorted(
+        (Lattice.of(each.symmetry) for each in (one, other)), key=lambda x: -x.subunits_per_angstrom
+    )
+    is_denser = part.subunits_per_angstrom > 1.5 * whole.subunits_per_angstrom
+    return is_denser and not (one.seam or other.seam) and whole.holds(part, SAME_HEIGHT)
 
 
 def dropped_rows(result: Result) -> list[tuple[str, str, str]]:
