@@ -5,12 +5,11 @@ site_dir: build/site
 use_directory_urls: false
 
 theme:
-  name: material
-  font: false
-  features: [content.code.copy, navigation.sections]
+  name: mkdocs
+  # It would be fetched from another site.
+  highlightjs: false
 
 markdown_extensions:
-  - pymdownx.superfences
   - toc:
       permalink: true
 
