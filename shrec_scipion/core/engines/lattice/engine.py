@@ -47,16 +47,10 @@ class LatticeEngine:
         contest.enter_earlier(survey.basis(LATTICE.resolution_angstrom))
         if not _is_promising(contest, survey):
             contest.enter(proposer.from_sections())
-        elif _is_crowded(leader := contest.fits[0].model):
+        elif _is_crowded(leader := contest.fits[0].model) and not _has_section(leader, survey):
             # A lattice with far more lines than a good leader would take long, and only mimic it.
             least = leader.lattice.subunits_per_angstrom / LATTICE.more_lines
-            contest.enter(
-                [
-                    each
-                    for each in proposer.from_sections()
-                    if each.model.lattice.subunits_per_angstrom > least
-                ]
-            )
+            contest.enter(proposer.from_sections(least_per_angstrom=least))
         if _is_promising(contest, survey):
             contest.climb()
         if (
@@ -89,6 +83,16 @@ ENGINE = LatticeEngine()
 def _is_crowded(model: HelixModel) -> bool:
     """Whether its lines come in bunches, or are so many that they could meet a slow helix's by chance."""
     return model.is_bunched or model.lattice.subunits_per_angstrom * LATTICE.crowded_rise_angstrom < 1
+
+
+def _has_section(model: HelixModel, survey: Survey) -> bool:
+    """Whether a cross-section that the equator shows by itself gives one of the model's lines."""
+    orders, heights = np.abs(model.orders), np.abs(model.heights)
+    firsts = [(each.model.lattice.orders[0], each.model.lattice.heights[0]) for each in find_sections(survey)]
+    return any(
+        np.any((orders == abs(order)) & (np.abs(heights - abs(height)) < SAME_HEIGHT / 2))
+        for order, height in firsts
+    )
 
 
 def _is_promising(contest: Contest, survey: Survey) -> bool:
