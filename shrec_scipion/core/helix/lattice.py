@@ -82,7 +82,7 @@ class Lattice:
         while True:
             rows = rows[np.argsort(np.linalg.norm(rows @ waves, axis=1))]
             short, long = rows @ waves
-            step = round(short @ long / (short @ short))
+            step = round(short @ long / (short @ short) * (1 - 1e-9))  # A tie at one half would never end.
             if step == 0:
                 return rows
             rows[1] -= step * rows[0]
