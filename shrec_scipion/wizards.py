@@ -17,13 +17,18 @@ from shrec_scipion.convert.columns import images_of, read_columns
 from shrec_scipion.convert.to_star import write_input
 from shrec_scipion.core.errors import ShrecError
 from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.relion.recorded import BRIGHT, DARK
 from shrec_scipion.report.alignment import draw_profile_on
 from shrec_scipion.report.figures import FIGURES
 from shrec_scipion.report.source import Source
+from shrec_scipion.report.words import candidate_table
 
 # Enough segments for a smooth profile, and few enough to be read while the user waits.
 SAMPLE_SEGMENTS = 600
 CANDIDATES_IN_VIEW = 5
+# The cross-section comes first: it tells rivals apart better than their layer lines do.
+CANDIDATE_FIGURES = ("lattice", "layer_lines")
+CANDIDATE_INCHES, DOTS_PER_INCH = (10.0, 4.8), 90
 
 
 class ShrecDiameterWizard(Wizard):
@@ -52,7 +57,7 @@ class ShrecDiameterWizard(Wizard):
             with tempfile.TemporaryDirectory() as folder:
                 star = Path(folder, "sample.star")
                 write_input(read_columns(source, SAMPLE_SEGMENTS), images_of(source), star)
-                measured = Straightener(load_particles(star), Workers())
+                measured = Straightener(load_particles(star), Workers(), contrast=_contrast(form.protocol))
         except ShrecError as error:
             form.showError(str(error))
             return
@@ -112,46 +117,58 @@ class DiameterDialog(Dialog):
 
 
 class CandidateDialog(Dialog):
-    """A table of the candidates over the layer lines or, for a map, its unrolled lattice."""
+    """A table of the candidates, over a tab for each figure that shows the one which is picked."""
 
     def __init__(self, parent: Any, source: Source, number: int) -> None:
         self.source, self.number = source, min(max(number, 1), source.candidate_count)
-        self.picture = FIGURES["layer_lines" if FIGURES["layer_lines"].available(source) else "lattice"]
+        self.pictures = [FIGURES[name] for name in CANDIDATE_FIGURES if FIGURES[name].available(source)]
         super().__init__(parent, "Candidate symmetries")
 
     def body(self, master: Any) -> None:
         result = self.source.result
         assert result is not None
-        width_px = round(self.picture.size_inches[0] * 90)
+        width_px = round(CANDIDATE_INCHES[0] * DOTS_PER_INCH)
         verdict = f"{result.verdict.capitalize()}. {result.reason}"
         tk.Label(master, text=verdict, wraplength=width_px, justify=tk.LEFT).pack(anchor=tk.W)
-        titles = ("Candidate", "Cn", "Rise (Å)", "Twist (°)", "Evidence")
+        columns = candidate_table(result, self.source.plots.get("candidate_lead_sigma", ()))
         height = min(len(result.candidates), CANDIDATES_IN_VIEW)
-        self.table = ttk.Treeview(master, columns=titles, show="headings", height=height, selectmode="browse")
-        for title in titles:
+        self.table = ttk.Treeview(
+            master, columns=list(columns), show="headings", height=height, selectmode="browse"
+        )
+        letters = {title: max(map(len, [title, *cells])) + 2 for title, cells in columns.items()}
+        for title, count in letters.items():
             self.table.heading(title, text=title)
-            self.table.column(title, anchor=tk.CENTER, width=width_px // len(titles))
-        for number, one in enumerate(result.candidates, 1):
-            rise, twist = f"{one.symmetry.rise_angstrom:.3f}", f"{one.symmetry.twist_deg:.2f}"
-            values = (number, f"C{one.symmetry.cn}", rise, twist, f"{one.evidence:.5g}")
-            self.table.insert("", tk.END, str(number), values=values)
+            self.table.column(title, anchor=tk.CENTER, width=width_px * count // sum(letters.values()))
+        for number, cells in enumerate(zip(*columns.values()), 1):
+            self.table.insert("", tk.END, str(number), values=cells)
         self.table.pack(fill=tk.X, pady=5)
-        self.canvas = _add_canvas(master, self.picture.size_inches)
+        tabs, self.canvases = ttk.Notebook(master), []
+        for picture in self.pictures:
+            tabs.add(frame := tk.Frame(tabs), text=picture.title)
+            self.canvases.append(_add_canvas(frame, CANDIDATE_INCHES))
+        tabs.pack(fill=tk.BOTH, expand=True)
         self.table.bind("<<TreeviewSelect>>", self._draw)
         self.table.selection_set(str(self.number))
         self.table.see(str(self.number))
 
     def _draw(self, *_: Any) -> None:
         self.number = int(self.table.selection()[0])
-        self.canvas.figure.clear()
-        self.picture.draw(self.canvas.figure, self.source, candidate=self.number)
-        self.canvas.draw_idle()
+        for picture, canvas in zip(self.pictures, self.canvases):
+            canvas.figure.clear()
+            picture.draw(canvas.figure, self.source, candidate=self.number)
+            canvas.draw_idle()
+
+
+def _contrast(protocol: Any) -> int | None:
+    """As the form states it, if it does."""
+    stated = protocol.getEnumText("contrast") if protocol.hasAttribute("contrast") else ""
+    return {"bright": BRIGHT, "dark": DARK}.get(stated)
 
 
 def _add_canvas(master: Any, size_inches: tuple[float, float]) -> Any:
     # Scipion imports this module on cluster nodes too, where Tk's backend may not load.
     from matplotlib.backends.backend_tkagg import FigureCanvasTkAgg
 
-    canvas = FigureCanvasTkAgg(Figure(size_inches, dpi=90), master)
+    canvas = FigureCanvasTkAgg(Figure(size_inches, dpi=DOTS_PER_INCH), master)
     canvas.get_tk_widget().pack(fill=tk.BOTH, expand=True)
     return canvas

@@ -13,7 +13,7 @@ from pyworkflow.object import Boolean, Float, Integer, String
 
 from shrec_scipion.convert.to_star import MRC_SUFFIXES, plain_file_name
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.types import Result, Symmetry
+from shrec_scipion.core.types import Candidate, Result, Symmetry
 from shrec_scipion.io import results
 from shrec_scipion.io.maps import write_map
 from shrec_scipion.io.mrc import open_mrc
@@ -59,11 +59,20 @@ def set_symmetry(output: Any, result: Result, index: int | None = None) -> Any:
     for name, value in values.items():
         setattr(output, name, Integer(value) if name == CN else Float(value))
     setattr(output, VERDICT, String(candidate and result.verdict))
-    setattr(output, HAND, String(candidate and result.hand))
+    setattr(output, HAND, String(candidate and _hand(result, candidate)))
     for switch, name in SWITCHES.items():
         owner = result if switch == "hand_measured" else candidate
         setattr(output, name, Boolean(bool(candidate and getattr(owner, switch))))
     return output
+
+
+def _hand(result: Result, candidate: Candidate) -> str:
+    """A map that was analysed keeps its own hand, which only the twist shows."""
+    if result.method != "map":
+        return result.hand
+    from shrec_scipion.relion.helix import hand_of
+
+    return hand_of(candidate.symmetry, result.measurements["diameter_angstrom"])
 
 
 def switches_of(volume: Volume) -> dict[str, bool]:

@@ -11,12 +11,12 @@ from pyworkflow.protocol import params
 from shrec_scipion.convert.columns import images_of
 from shrec_scipion.core.engines.registry import AUTO, ENGINES
 from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.types import Result
 from shrec_scipion.io import results
 from shrec_scipion.protocols import fields
 from shrec_scipion.protocols.base import ProtShrec, options
 from shrec_scipion.protocols.spectral import SETTINGS, add_spectral_fields, spectral_errors, spectral_words
 from shrec_scipion.protocols.stream import OUTPUT, Stream
-from shrec_scipion.protocols.summaries import summarise_kind
 from shrec_scipion.stages.options import ALL_KINDS, CONTRASTS, METHODS, MIRRORED_VARIABLE, Options
 
 SPECTRAL = "spectral"
@@ -44,14 +44,11 @@ class ProtShrecPosing(ProtShrec):
             folders.append(following)
         return folders
 
-    def _methods(self) -> list[str]:
-        from shrec_scipion.report.words import methods_paragraph
+    def _otherKinds(self) -> list[Result]:
+        return [results.read_result(folder) for folder in self.kindFolders()[1:]]
 
-        folders = self.kindFolders() if self.readResult() else []
-        paragraphs = [methods_paragraph(results.read_result(folder)) for folder in folders]
-        if len(paragraphs) > 1:
-            return [f"*Kind {number}.* {text}" for number, text in enumerate(paragraphs, 1)]
-        return paragraphs
+    def _methods(self) -> list[str]:
+        return self._paragraph()
 
 
 class ProtShrecAbInitio(ProtShrecPosing):
@@ -85,7 +82,8 @@ class ProtShrecAbInitio(ProtShrecPosing):
             condition=SEARCHES,
             label="Solve all kinds of a mixture?",
             help="Yes: each kind of filament gets its own particles and map. The usual outputs are those of "
-            "the commonest kind, and the names of the others end in Kind2, Kind3 and so on.",
+            "the commonest kind, and the names of the others end in Kind2, Kind3 and so on. Messages call "
+            "this --kind all.",
         )
         fields.add_number(
             form,
@@ -233,10 +231,8 @@ class ProtShrecAbInitio(ProtShrecPosing):
     def createOutputStep(self, form: Any) -> None:
         stream, (first, *others) = Stream(self), self.kindFolders()
         if stream.confident_try():
-            self._forgetOutputs(OUTPUT)
             posed = stream.close(first)
         else:
-            self._forgetOutputs()
             posed = set()
             self._defineParticles(OUTPUT, first / results.PARTICLES)
         self._defineMap(first)
@@ -276,9 +272,3 @@ class ProtShrecAbInitio(ProtShrecPosing):
         if len({self.getAttributeValue(name) is None for name in KNOWN_SYMMETRY}) > 1:
             errors.append("Give the whole symmetry's rise, twist and Cn together, or none of them.")
         return errors
-
-    def _summary(self) -> list[str]:
-        others = enumerate(self.kindFolders()[1:], 2)
-        return super()._summary() + [
-            line for number, folder in others for line in summarise_kind(results.read_result(folder), number)
-        ]

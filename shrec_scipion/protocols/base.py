@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -22,7 +23,6 @@ from shrec_scipion.core.types import Result
 from shrec_scipion.io import results
 from shrec_scipion.io.labels import CONTRAST
 from shrec_scipion.io.star import Table
-from shrec_scipion.protocols.summaries import summarise
 from shrec_scipion.relion.recorded import DARK, recorded_contrast
 
 # Fields that change how a run goes and not what it finds.
@@ -59,7 +59,7 @@ class ProtShrecCommand(EMProtocol):
     def _runShrec(self, command: list[Any], out: Path) -> None:
         words = ["-m", "shrec_scipion", command[0], "-o", out, "--overwrite", *command[1:]]
         # A step that goes through a queue reports no failure, so only a new result tells of success.
-        (out / results.RESULT).unlink(missing_ok=True)
+        _remove_result(out)
         logs = {path: path.stat().st_size for path in self._logFiles()}
         failure = "it left no result"
         try:
@@ -130,7 +130,6 @@ class ProtShrec(ProtShrecCommand):
 
     def createOutputStep(self, form: Any) -> None:
         folder = self.resultFolder()
-        self._forgetOutputs()
         self._defineMap(folder)
         self._defineParticles("outputParticles", folder / results.PARTICLES)
         self._defineParticles("outputDropped", folder / results.DROPPED)
@@ -169,15 +168,36 @@ class ProtShrec(ProtShrecCommand):
         if not particles.isEmpty():
             self._defineOutput(name, particles)
 
-    def _forgetOutputs(self, *kept: str) -> None:
-        """A run that is continued under another form may no longer give all that it gave."""
-        for name, output in list(self.iterOutputAttributes()):
-            if name not in kept:
-                self.deleteOutput(output)
+    def _otherKinds(self) -> list[Result]:
+        """The results of kinds 2, 3 and so on, if the run solved all kinds of a mixture."""
+        return []
+
+    def _paragraph(self, citations: str = "") -> list[str]:
+        """The report's paragraph for a paper's methods, once for each kind that was solved."""
+        from shrec_scipion.report.words import methods_paragraph
+
+        result = self.readResult()
+        solved = [result, *self._otherKinds()] if result else []
+        return [
+            f"*Kind {number}.* " * (len(solved) > 1) + f"{methods_paragraph(one)} {citations}".strip()
+            for number, one in enumerate(solved, 1)
+        ]
 
     def _summary(self) -> list[str]:
+        from shrec_scipion.protocols.summaries import summarise
+
         result = self.readResult()
-        return summarise(result, self._showsVerdict) if result else ["No result yet."]
+        return summarise(result, self._showsVerdict, self._otherKinds()) if result else ["No result yet."]
+
+
+def _remove_result(folder: Path) -> None:
+    """All of it, since outputs are made from whatever lies here. The hidden checkpoints stay."""
+    (folder / results.RESULT).unlink(missing_ok=True)
+    for path in folder.glob("[!.]*"):
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink()
 
 
 def with_contrast(columns: Columns, pointer: Any) -> Columns:

@@ -133,17 +133,7 @@ class ProtShrecPostprocess(ProtShrec):
         return errors + fields.diameter_errors(self.diameter.get(), volume)
 
     def _methods(self) -> list[str]:
-        result = self.readResult()
-        if not result:
-            return []
-        resolution, bfactor = (
-            result.measurements[name] for name in ("resolution_angstrom", "bfactor_angstrom2")
-        )
-        sharpening = f" and sharpened with a B-factor of {bfactor:.0f} Å²" if bfactor else ""
-        return [
-            f"Within a soft mask the half maps agreed to {resolution:.1f} Å (corrected FSC 0.143). The map "
-            f"was weighted by its FSC{sharpening} in RELION [Scheres2012] [He2017]."
-        ]
+        return self._paragraph("[Scheres2012] [He2017]")
 
     def _citations(self) -> list[str]:
         return ["Scheres2012", "He2017"]

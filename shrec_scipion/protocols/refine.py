@@ -277,7 +277,6 @@ class ProtShrecClassify(ProtShrecFromMap):
     def createOutputStep(self, form: Any) -> None:
         folder = self.resultFolder()
         result = results.read_result(folder)
-        self._forgetOutputs()
         self._defineMap(folder)
         self._defineParticles("outputParticles", folder / results.PARTICLES, has_classes=True)
         self._defineParticles("outputDropped", folder / results.DROPPED)
@@ -291,10 +290,12 @@ class ProtShrecClassify(ProtShrecFromMap):
         self._defineOutput("outputClasses", classes)
 
     def _summary(self) -> list[str]:
+        from shrec_scipion.report.words import symmetry_name
+
         result = self.readResult()
         classes = enumerate(result.candidates if result else [], 1)
         return super()._summary() + [
-            f"Class {number}: {one.evidence:.0%}, {one.symmetry}" for number, one in classes
+            f"Class {number}: {one.evidence:.0%}, {symmetry_name(one)}" for number, one in classes
         ]
 
     def _methods(self) -> list[str]:
@@ -323,14 +324,7 @@ class ProtShrecRefine(ProtShrecFromMap):
         return super()._validate() + list(filter(None, [commands.refine_ranks_fault(self.numberOfMpi.get())]))
 
     def _methods(self) -> list[str]:
-        result = self.readResult()
-        if not result:
-            return []
-        return [
-            "Helical 3D auto-refinement in RELION [Scheres2012] [He2017], with each filament kept in one "
-            f"half-set, gave {result.symmetry} and an unmasked resolution of "
-            f"{result.measurements['resolution_angstrom']:.1f} Å (FSC 0.143)."
-        ]
+        return self._paragraph("[Scheres2012] [He2017]")
 
 
 def _add_iterations(form: Any, default: int) -> None:

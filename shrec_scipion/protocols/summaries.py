@@ -1,40 +1,70 @@
-"""A result in the few lines of Scipion's Summary tab, where *stars* make bold."""
+"""A result in the few lines of Scipion's Summary tab, where *stars* make bold. The words are the report's."""
 
 from __future__ import annotations
 
+from typing import Sequence
+
 from shrec_scipion.core.types import CONFIDENT, Result
+from shrec_scipion.report import advice, notes, words
 
 RIVALS_SHOWN = 3
 
 
-def summarise(result: Result, shows_verdict: bool) -> list[str]:
-    """The verdict first, then the symmetry, the counts and the notes."""
+def summarise(result: Result, shows_verdict: bool, other_kinds: Sequence[Result] = ()) -> list[str]:
+    """The verdict first, then the symmetry, the hand, the counts and the notes.
+
+    `other_kinds` are the results of kinds 2, 3 and so on, if the run solved all kinds of a mixture.
+    """
     lines = [f"Verdict: *{result.verdict}*. {result.reason}" if shows_verdict else result.reason]
-    if result.symmetry:
-        lines.append(f"Symmetry: *{result.symmetry}*")
-    if shows_verdict and (result.verdict != CONFIDENT or result.chosen):
-        listed = enumerate(result.candidates[: RIVALS_SHOWN + 1])
-        lines += [f"Candidate {index + 1}: {one.symmetry}" for index, one in listed if index != result.chosen]
-    for number, kind in enumerate(result.kinds, 1):
-        state = f"{kind.symmetry or 'no symmetry found'}{' (solved here)' if kind.solved else ''}"
-        lines.append(f"Kind {number}: {kind.share:.0%}, {kind.diameter_angstrom:.0f} Å wide, {state}")
-    measured = result.measurements
-    facts = {
-        "segments_posed": "{:,.0f} segments posed",
-        "diameter_angstrom": "diameter {:.0f} Å",
-        "crossover_angstrom": "crossover {:.0f} Å",
-        "resolution_angstrom": "resolution {:.1f} Å (FSC 0.143)",
-        "bfactor_angstrom2": "B-factor {:.0f} Å²",
-    }
-    known = [text.format(measured[name]) for name, text in facts.items() if measured.get(name)]
-    if known:
-        line = ", ".join(known)
-        lines.append(f"{line[0].upper()}{line[1:]}.")
+    if shows_verdict and result.verdict != CONFIDENT:
+        lines.append(advice.advice(result))
+    lines += _symmetry(result, shows_verdict)
+    if not other_kinds:
+        for number, kind in enumerate(result.kinds, 1):
+            state = kind.verdict + ", solved here" * kind.solved
+            lines.append(f"Kind {number}: {kind.share:.0%}, {words.kind_name(kind)} ({state})")
+    lines += _figures(result)
     if result.dropped:
         lines.append(f"Left out: {', '.join(f'{count:,} ({why})' for why, count in result.dropped.items())}.")
-    return lines + result.notes
+    if not other_kinds:
+        return lines + result.notes
+    # The notes on the mixture speak of folders, where here each kind has outputs.
+    lines = [_kind_heading(result, 1), *lines, *_other_notes(result)]
+    for number, other in enumerate(other_kinds, 2):
+        lines += ["", _kind_heading(result, number), f"Verdict: *{other.verdict}*. {other.reason}"]
+        lines += _symmetry(other, True) + _figures(other)
+        lines += [note for note in _other_notes(other) if note not in result.notes]
+    return lines
 
 
-def summarise_kind(result: Result, number: int) -> list[str]:
-    """Another kind of a mixture, which was solved in the same run."""
-    return [f"*Kind {number}*", *summarise(result, True)]
+def _other_notes(result: Result) -> list[str]:
+    return [note for note in result.notes if not note.startswith(notes.MIXTURE)]
+
+
+def _kind_heading(result: Result, number: int) -> str:
+    return f"*Kind {number}*, {result.kinds[number - 1].share:.0%} of the segments"
+
+
+def _symmetry(result: Result, shows_rivals: bool) -> list[str]:
+    if not result.candidates:
+        return []
+    lines = [
+        f"Symmetry: *{words.candidate_name(result.candidates[result.chosen])}*",
+        words.other_forms(result),
+        f"Hand: *{words.hand_status(result)}*",
+    ]
+    if shows_rivals and (result.verdict != CONFIDENT or result.chosen):
+        lines += [
+            f"Candidate {index + 1}: {words.candidate_name(rival)}"
+            for index, rival in enumerate(result.candidates[: RIVALS_SHOWN + 1])
+            if index != result.chosen
+        ]
+    return list(filter(None, lines))
+
+
+def _figures(result: Result) -> list[str]:
+    """The plain ones on one line, and each that has a caveat on a line of its own."""
+    facts = words.facts(result)
+    plain = "; ".join(f"{fact.term}: {fact.value}" for fact in facts if not fact.caveat)
+    qualified = [f"{fact.term}: {fact.value}. {fact.caveat}" for fact in facts if fact.caveat]
+    return [f"{plain}."] * bool(plain) + qualified

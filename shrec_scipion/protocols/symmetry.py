@@ -98,7 +98,4 @@ class ProtShrecSymmetry(ProtShrec):
         return [] if source is None else fields.diameter_errors(self.diameter.get(), images_of(source))
 
     def _methods(self) -> list[str]:
-        from shrec_scipion.report.words import methods_paragraph
-
-        result = self.readResult()
-        return [methods_paragraph(result)] if result else []
+        return self._paragraph()

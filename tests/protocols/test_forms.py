@@ -10,7 +10,7 @@ import pytest
 
 from shrec_scipion.cli import build_parser
 from shrec_scipion.core.engines.registry import ENGINES
-from shrec_scipion.core.types import CONFIDENT, LEFT, Candidate, Result, Symmetry
+from shrec_scipion.core.types import CONFIDENT, LEFT, Candidate, Kind, Protofilaments, Result, Symmetry
 from shrec_scipion.stages.options import MIRRORED_VARIABLE
 
 RELEASED = json.loads(Path(__file__).with_name("forms_0_2_1.json").read_text())
@@ -94,6 +94,16 @@ def test_the_paper_is_cited_once_and_no_other_plugins_page_is_given(scipion):
         protocol = scipion.new(name)
         assert " ".join(protocol.citations()).count("arxiv.org/abs/2603.12307") == 1
         assert not protocol.getUrl()
+
+
+def test_a_summary_names_a_microtubule_and_the_kinds(scipion):
+    from shrec_scipion.protocols.summaries import summarise
+
+    step, rows = Symmetry(9.46, -27.69), Protofilaments(13, 3, 82.0, 9.46, -27.69, 0.0, True)
+    candidate = Candidate(step, 1, 0, 0, (9, 10), (-28, -27), seam=True, protofilaments=rows)
+    kinds = [Kind(0.8, 8, 260, CONFIDENT, step, True, None, 13), Kind(0.2, 2, 280, "none", None, False)]
+    text = "\n".join(summarise(Result(CONFIDENT, "", "lattice", candidates=[candidate], kinds=kinds), True))
+    assert "13_3 microtubule with a seam" in text and "Kind 2: 20%, no symmetry found; 280 Å wide" in text
 
 
 def refinement_of(scipion, folder, traits, **fields):

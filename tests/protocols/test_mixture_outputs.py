@@ -49,11 +49,8 @@ def test_an_export_of_the_second_kind_tells_relion_dn(scipion, solved):
     assert "*D2, rise" in " ".join(export.summary())
 
 
-def test_the_second_kind_is_polished_and_a_changed_form_leaves_no_stale_output(scipion, solved):
-    run = scipion.run("ProtShrecPose", inputRun=solved, kind=2, polish=1)
-    assert same_symmetry(run.readResult().symmetry, APOLAR.symmetry) and run.hasAttribute("outputMask")
-    run.polish.set(2)
-    scipion.project.launchProtocol(run, wait=True)
-    run = scipion.project.getProtocol(run.getObjId())
-    outputs = {name for name, _ in run.iterOutputAttributes()}
-    assert run.isFinished() and outputs == {"outputVolume", "outputFSC", "outputParticles", "outputDropped"}
+def test_the_second_kind_is_the_one_that_a_later_run_takes(scipion, solved):
+    run = scipion.new("ProtShrecPolish", inputRun=solved, kind=2)
+    assert run.validate() == [] and same_symmetry(run._earlierResult().symmetry, APOLAR.symmetry)
+    assert run.candidateFolder() in run._command()
+    assert "kinds 1 to 2" in scipion.new("ProtShrecPose", inputRun=solved, kind=3).validate()[0]

@@ -49,6 +49,7 @@ def test_the_facilitys_mirror_turns_the_measured_hand_over(solved):
     volume = solved.outputVolume
     assert (volume._helicalHand.get(), volume._helicalHandMeasured.get()) == ("left", True)
     assert volume._helicalTwist.get() < 0 and not solved.hasAttribute("outputSharpened")
+    assert "Hand: *left, measured*" in solved.summary()
 
 
 def test_a_stopped_polishing_goes_on_and_gives_every_output(scipion, polished, solved, project):

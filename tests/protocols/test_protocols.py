@@ -64,6 +64,7 @@ def test_ab_initio_finds_symmetry_and_poses(scipion, solved, imported, small_pro
     particle = solved.outputParticles.getFirstItem()
     assert particle.getLocation() == imported.outputParticles[particle.getObjId()].getLocation()
     assert solved.readResult().verdict in solved.summary()[0] and "C3" in " ".join(solved.methods())
+    assert "Hand: *right, assumed and not measured*" in solved.summary()
     assert "mpirun -np 2" in scipion.log(solved) + Path(solved.getStdoutLog()).read_text()
 
 
@@ -76,19 +77,28 @@ def test_relion_makes_our_map_from_an_export_of_the_other_hand(scipion, solved, 
     flipped = scipion.run("ProtShrecFlip", **outputs(solved))
     symmetry = symmetry_of(flipped.outputVolume)
     assert symmetry.twist_deg == -symmetry_of(solved.outputVolume).twist_deg
+    assert flipped.outputVolume._helicalVerdict.get() == "confident"
+    assert "No confident search" not in " ".join(flipped.summary())
     folder = scipion.run("ProtShrecExport", **outputs(flipped)).exportFolder()
     made = reconstruct("particles.star", tmp_path / "made.mrc", symmetry, folder)
     assert likeness(made, folder / "map.mrc") > 0.9 > 0.5 > likeness(made, solved.outputVolume.getFileName())
 
 
-@pytest.mark.parametrize("candidate", [1, 2])
-def test_the_verdict_travels_with_the_map(scipion, solved, candidate):
-    found = scipion.run("ProtShrecPose", inputRun=solved, candidate=candidate)
+def test_a_rivals_verdict_travels_with_its_map(scipion, solved):
+    found = scipion.run("ProtShrecPose", inputRun=solved, candidate=2)
     flipped = scipion.run("ProtShrecFlip", inputVolume=(found, "outputVolume"))
-    verdict = "confident" if candidate == 1 else "ambiguous"
-    assert f"*{verdict}*" in found.summary()[0]
-    assert flipped.outputVolume._helicalVerdict.get() == verdict
-    assert ("No confident search" in " ".join(flipped.summary())) == (candidate == 2)
+    assert "*ambiguous*" in found.summary()[0] and flipped.outputVolume._helicalVerdict.get() == "ambiguous"
+    assert "No confident search" in " ".join(flipped.summary())
+
+
+def test_a_run_that_is_continued_under_another_form_keeps_no_file_of_the_last(scipion, solved):
+    run = scipion.run("ProtShrecFlip", inputVolume=(solved, "outputVolume"))
+    (run.resultFolder() / "kind2").mkdir()
+    shutil.copy(run.resultFolder() / "map.mrc", run.resultFolder() / "sharpened.mrc")
+    run.inputParticles.set(solved.outputParticles)
+    scipion.project.launchProtocol(run, wait=True)
+    assert run.hasAttribute("outputParticles") and not run.hasAttribute("outputSharpened")
+    assert not (run.resultFolder() / "kind2").exists()
 
 
 def test_a_runner_up_of_find_symmetry_is_not_called_confident(scipion, solved, tmp_path):
@@ -184,7 +194,7 @@ def test_forms_refuse_what_cannot_work(scipion, solved, name, fields, cause):
     assert cause in error
 
 
-def test_dark_particles_reach_relion_bright_through_a_subset_and_an_export(
+def test_dark_particles_of_a_known_symmetry_reach_relion_bright_through_a_subset_and_an_export(
     scipion, small_project, with_relion, tmp_path
 ):
     from shrec_scipion.convert.volumes import symmetry_of
@@ -193,8 +203,9 @@ def test_dark_particles_reach_relion_bright_through_a_subset_and_an_export(
     for stack in folder.rglob("*.mrcs"):
         mrcfile.write(stack, -mrcfile.read(stack), overwrite=True, voxel_size=5)
     source = scipion.run("ProtShrecImport", starFile=str(folder / "particles.star"))
-    solved = scipion.run("ProtShrecAbInitio", inputParticles=(source, "outputParticles"))
-    assert solved.readResult().options["contrast"] == "auto"
+    known = {"knownRise": 19.2, "knownTwist": -41.3, "knownCn": 3}
+    solved = scipion.run("ProtShrecAbInitio", inputParticles=(source, "outputParticles"), **known)
+    assert solved.outputVolume._helicalHand.get() == "left" and "You gave C3" in " ".join(solved.summary())
     assert same_symmetry(symmetry_of(solved.outputVolume), small_project.symmetry)
     subset = scipion.run(
         "ProtSubSet", inputFullSet=(solved, "outputParticles"), chooseAtRandom=True, nElements=140
