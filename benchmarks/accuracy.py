@@ -1,7 +1,7 @@
 """How often the symmetry comes first, how often it is `confident`, and how often that is wrong.
 
 Every draw is simulated, written as a RELION project and solved with nothing given. The search alone is run,
-except in the suite `hand`. Figures in the docs are from seeds 1000 and up, which were not used in development.
+except in the suite `hand`. The docs quote seeds from 1000, which were not used in development.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ UNSEEN_SEED = 1000
 
 @dataclass(frozen=True)
 class Score:
-    """Of one draw. In a mixture the first candidate may be either kind, and it is `sorted` if both are found."""
+    """Of one draw. In a mixture either kind may come first, and it is `sorted` if both are found."""
 
     right: bool
     confident: bool
@@ -108,7 +108,8 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
     table = [
-        "| Suite | Draws | Right first | Confident | Confident and wrong | Sorted | Hand claimed | Hand wrong |",
+        "| Suite | Draws | Right first | Confident | Confident and wrong "
+        "| Sorted | Hand claimed | Hand wrong |",
         "|---" * 8 + "|",
     ]
     with ProcessPoolExecutor(arguments.jobs) as pool:

@@ -72,7 +72,7 @@ class Posing:
 def pose_all(
     straightener: Straightener, solution: Solution, hold_lattice: bool, workers: Workers
 ) -> tuple[Posing, Halves] | None:
-    """Tracks for all filaments, with bounded memory, and half maps from the first. None if none shows the model."""
+    """Tracks for all filaments, in bounded memory, and half maps from the first. None if none fits."""
     whole, chosen = mapped_sample(straightener, workers), solution.result.chosen
     models, model = solution.models, solution.models.candidates[chosen]
 
@@ -87,7 +87,8 @@ def pose_all(
     tracked, kept, followed = tracked_in(whole, solution.followed)
     if not followed:
         return None
-    sample, pair, covariance = whole.part(kept), [model, model], None
+    pair: Pair = [model, model]
+    sample, covariance = whole.part(kept), None
     if can_be_kept_apart(sample.strips):
         pair = Halves.fit(sample, with_all_lines(pair, model.basis), tracked.tracks).seen
         followed = follow_halves(sample, pair, tracked.tracks)

@@ -33,7 +33,7 @@ class Solution:
 
 
 def judged(result: Result, judgement: Judgement, chosen: int = 0) -> Result:
-    """With the verdict and the reason that follow. They are about the best, so no other is ever `confident`."""
+    """With the verdict and the reason that follow. Only the best candidate can be `confident`."""
     result = replace(
         result, judgement=judgement, chosen=chosen, verdict=AMBIGUOUS if chosen else judgement.verdict
     )
@@ -53,8 +53,8 @@ def read_solution(folder: Path) -> tuple[Solution, Result]:
     result = results.read_result(folder)
     if not result.candidates or not (folder / results.MODEL).exists():
         raise InputError(
-            f"{folder} holds no {results.MODEL} to pose against: its method is {result.method} and its verdict "
-            f"{result.verdict}. Give the folder of a `shrec run` that found a symmetry."
+            f"{folder} holds no {results.MODEL} to pose against: its method is {result.method} and its "
+            f"verdict {result.verdict}. Give the folder of a `shrec run` that found a symmetry."
         )
     # 0.2 recorded no cause. It kept the search's verdict among the options if a rival was chosen.
     was_confident = result.options.get("search", [result.verdict])[0] == CONFIDENT

@@ -34,7 +34,7 @@ class Tracked:
 
     @staticmethod
     def of(strips: Sequence[Strip], followed: Sequence[Sequence[Followed]]) -> tuple[Tracked, np.ndarray]:
-        """From the tracks under the model, and under each other kind's. Gives the indices of those kept too."""
+        """From the tracks under the model and under each other kind's, with the indices of those kept."""
         kind = likeliest_kind(followed) if strips else np.zeros(0, int)
         kept = np.flatnonzero(kind == 0)
         dropped = [

@@ -1,4 +1,4 @@
-"""Running an engine: the one that was asked for or that suits the images, on as few strips as the verdict needs."""
+"""Running the engine that was asked for or that suits the images, on as few strips as the verdict needs."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ class Search:
     def once(
         self, strips: Sequence[Strip], radius_angstrom: float | None, earlier: Answer | None = None
     ) -> Answer:
-        """The radius is measured if it is None. `auto` goes on to the next engine while none finds anything."""
+        """The radius is measured if it is None. `auto` tries the next engine while none finds anything."""
         leaders = [fit.model for fit in earlier.finding.fits[:1]] if earlier else []
         survey, names = Survey(strips, radius_angstrom, self.workers, earlier=leaders), [self.method]
         log.info(

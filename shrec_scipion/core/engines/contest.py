@@ -8,17 +8,14 @@ from typing import Callable, NamedTuple, Sequence
 
 import numpy as np
 
+from shrec_scipion.core.engines.growth import grown, larger_lattices
+from shrec_scipion.core.engines.reindexing import likeliest_orders, reduced
 from shrec_scipion.core.engines.survey import Survey
 from shrec_scipion.core.helix.bessel import RingBasis
 from shrec_scipion.core.helix.forms import seam_lattices
-from shrec_scipion.core.helix.lattice import Lattice, on_lattice, sublattices, superlattices
-from shrec_scipion.core.reconstruct.fit import fit_lines
+from shrec_scipion.core.helix.lattice import Lattice, sublattices, superlattices
 from shrec_scipion.core.reconstruct.model import HelixModel
-from shrec_scipion.core.reconstruct.projection import Projection, model_tilt_step_rad
 from shrec_scipion.core.reconstruct.refine import HOPELESS, Fit, refine
-from shrec_scipion.core.reconstruct.registers import Registers
-from shrec_scipion.core.reconstruct.spectrum import LOWEST_HEIGHT
-from shrec_scipion.core.reconstruct.sums import LineSums
 from shrec_scipion.core.reconstruct.track import Track
 from shrec_scipion.core.verdict.compare import SAME_HEIGHT, extra_share, is_same, ranked
 from shrec_scipion.core.verdict.residual import Residual
@@ -30,8 +27,6 @@ Admit = Callable[[HelixModel], bool]
 
 # The leader may change so many times.
 LONGEST_CLIMB = 6
-# Other orders are tried on so many of the strongest lines, and so many of them are then refined.
-REINDEXED_LINES, REFINED_RIVALS = 28, 2
 # A proposal with less than this share of the best one's gain is not refined to the end.
 CONTENDER = 0.8
 # A contest is close if a rival comes within this share of the leader's gain. Both are then refined until a
@@ -39,15 +34,6 @@ CONTENDER = 0.8
 CLOSE_SHARE, FINE_GAIN, RIVAL_ROUNDS = 0.03, 0.5, 6
 # So many of the best fits are compared, and so many proposals refined to the end.
 COMPARED, SETTLED_PROPOSALS = 5, 2
-# The log likelihood for each filament that another step of mean flattening must gain.
-FLATTENING_COST = 0.3
-# The mean flattening is at least this many times its spread between filaments. Uneven magnification alone
-# can give a spread of the second number times the radius, which is not counted.
-MEAN_OVER_SPREAD, FLAWLESS_SPREAD = 1.4, 0.005
-# The registers of a larger lattice are grown on so many of its coarsest new lines, in each round.
-GROWTH = (6, 24, 64)
-# With a seam, a half line spreads over the orders within this reach of its own.
-SEAM_ORDERS = 3.5
 
 
 class Proposal(NamedTuple):
@@ -61,7 +47,7 @@ class Contest:
     """Every fit made of one survey at one resolution, so that a wider search repeats none."""
 
     def __init__(self, survey: Survey) -> None:
-        self._survey, self._sample, self._workers = survey, survey.sample, survey.workers
+        self._survey, self._sample = survey, survey.sample
         self._fits: list[Fit] = []
         self._entered: list[HelixModel] = []
         self._unsettled: list[Fit] = []
@@ -155,7 +141,7 @@ class Contest:
         return new
 
     def _settle(self, fit: Fit) -> Fit:
-        """Refine it to the end, with the doubtful strips placed afresh and the stretches that misfit left out."""
+        """Refine it to the end. Doubtful strips are placed afresh, and stretches that misfit left out."""
         rounds = (0, 2, 4) if fit.model.is_bunched else (0,)
         settled = refine(
             self._sample,
@@ -222,9 +208,13 @@ class Contest:
                 self._add(refine(self._sample, part, leader, rounds=2), "Fewer lines")
         if self.fits[0] is not leader and admit(self.fits[0].model):
             return
-        own_steps, moves, deficit = self._moves(leader, admit)
+        own_steps, moves, deficit = likeliest_orders(
+            self._sample,
+            leader,
+            lambda each: admit(replace(reduced(model), lattice=each)) and self._is_new(each),
+        )
         if own_steps:
-            flatter = self._reindexed(leader, _reduced(model).lattice, own_steps)
+            flatter = self._reindexed(leader, reduced(model).lattice, own_steps)
             own_steps *= flatter is not None and flatter.evidence > leader.evidence - _fine_tolerance(leader)
             leader = self._replace(leader, flatter if own_steps else None, "Flattened")
         if deficit < CLOSE_SHARE * leader.line_evidence:
@@ -232,7 +222,7 @@ class Contest:
                 self._sample, leader.model, leader, rounds=RIVAL_ROUNDS, tolerance=_fine_tolerance(leader)
             )
             leader = self._replace(leader, finer, "Closely refined")
-        basis = _reduced(model).lattice
+        basis = reduced(model).lattice
         for lattice, steps in moves:
             self._add(self._reindexed(leader, lattice, steps - own_steps, basis), "Other orders")
         best = next(fit for fit in self.fits if admit(fit.model))
@@ -249,82 +239,16 @@ class Contest:
                 if seam_lattices(each.model.lattice, model.basis.radius_angstrom)
             ),
         ]:
-            for whole, indices in self._larger(fit):
+            for whole, indices in larger_lattices(fit, self.residual(fit).missed):
                 if admit(whole) and self._is_new(whole.lattice, 0.0 if whole.subunits else SAME_HEIGHT):
-                    self._add(self._grown(whole, indices, fit), "More lines")
-
-    def _moves(self, fit: Fit, admit: Admit) -> tuple[int, list[tuple[Lattice, int]], float]:
-        """With the poses held: the steps of flattening that suit the fit, the likeliest other orders of its basic
-        lines with the steps that suit each, and how far the best of those falls short.
-        """
-        model, basis = _reduced(fit.model), fit.model.basis
-        lines = 1 + np.argsort(-fit.gain[1:])[:REINDEXED_LINES]
-        posed = [pair for pair, shown in zip(zip(self._sample.strips, fit.tracks), fit.members) if shown]
-        views = self._sample.part(np.flatnonzero(fit.members)).views(
-            basis.resolution_angstrom, [track for _, track in posed]
-        )
-        parts = self._workers.map(
-            lambda i: LineSums.of_projection(Projection(views[i], model, posed[i][1]), lines),
-            range(len(views)),
-        )
-        sums, flattening = (
-            LineSums.joined(parts, model_tilt_step_rad(model) / 4),
-            model.flexibility.flattening_angstrom,
-        )
-
-        def gains(lattices: Sequence[Lattice], steps: int) -> np.ndarray:
-            choices = np.array([model.indices[lines] @ each.orders for each in lattices])
-            return sums.gains(basis, choices, self._workers, steps, flattening).sum(axis=1)
-
-        # Ice only ever widens a tube. So a spread of widths implies a mean flattening above 0.
-        spread, here = model.flexibility.flattening_spread_angstrom, basis.step_of(flattening)
-        least, most = (
-            basis.step_of(max(spread - FLAWLESS_SPREAD * basis.radius_angstrom, 0) * MEAN_OVER_SPREAD),
-            basis.step_of(basis.radius_angstrom / 5),
-        )
-        price = FLATTENING_COST * len(parts) + VERDICT.model_error * fit.line_evidence
-
-        def flattened(lattice: Lattice, gain: float, steps: int) -> tuple[float, int]:
-            """Climbs through the mean flattening."""
-            for direction in (1, -1):
-                while least <= here + steps + direction <= most:
-                    trial = gains([lattice], steps + direction)[0]
-                    if trial <= gain + direction * price:
-                        break
-                    gain, steps = trial, steps + direction
-            return gain, steps
-
-        steps = max(least - here, 0)
-        own, steps = flattened(model.lattice, gains([model.lattice], steps)[0], steps)
-        others = [
-            each
-            for each in model.lattice.reindexings()
-            if admit(replace(model, lattice=each)) and self._is_new(each)
-        ]
-        if not others:
-            return steps, [], np.inf
-        scores = gains(others, steps)
-        best = [
-            (*flattened(others[i], scores[i], steps), others[i])
-            for i in np.argsort(-scores)[: 2 * REFINED_RIVALS]
-        ]
-        best.sort(key=lambda entry: -entry[0])
-        log.info(
-            "With the poses held: %s",
-            [(str(each.symmetry), round(gain - own), more) for gain, more, each in best],
-        )
-        return (
-            steps,
-            [(each, more) for _, more, each in best[: REFINED_RIVALS + model.is_bunched]],
-            own - best[0][0],
-        )
+                    self._add(grown(self._sample, whole, indices, fit), "More lines")
 
     def _reindexed(
         self, fit: Fit, lattice: Lattice, more_steps: int, basis: Lattice | None = None
     ) -> Fit | None:
         """The fit under other orders of two of its lines: the coarsest, or those of `basis`."""
         model = (
-            fit.model.rebased(np.rint(fit.model.lattice.indices_of(basis))) if basis else _reduced(fit.model)
+            fit.model.rebased(np.rint(fit.model.lattice.indices_of(basis))) if basis else reduced(fit.model)
         )
         lattice = Lattice(lattice.orders, model.lattice.heights)
         more = more_steps * model.basis.flattening_step_angstrom
@@ -344,89 +268,6 @@ class Contest:
             return refine(self._sample, bare.with_lines(), fit, tracks, rounds=3)
         return self._rival(bare.with_lines(), fit, tracks)
 
-    def _larger(self, fit: Fit) -> list[tuple[HelixModel, np.ndarray]]:
-        """The lattices with more lines that reach what the fit leaves, each with its new lines, coarsest first."""
-        model, missed = fit.model, self.residual(fit).missed
-        radius, resolution, found = model.basis.radius_angstrom, model.basis.resolution_angstrom, []
-        if not model.is_bunched:
-            # What is left on the fit's own lines is the model's error, which no other line could mend.
-            own = np.abs(model.heights[fit.gain > VERDICT.confirming_evidence])
-            missed = [line for line in missed if np.all(np.abs(own - line.height) > LOWEST_HEIGHT / 4)]
-        if not missed:
-            return []
-        wholes = [
-            (model.lattice.rebased(rows), None)
-            for rows in superlattices(model.lattice)
-            if model.lattice.rebased(rows).is_searchable
-        ]
-        for lattice, half_order in [*wholes, *seam_lattices(model.lattice, radius)]:
-            rows, indices = np.rint(lattice.indices_of(model.lattice)), lattice.lines(radius, resolution)
-            whole = replace(model, lattice=lattice, indices=(model.indices @ rows).astype(int))
-            new = indices[~on_lattice(indices, rows)]
-            if half_order is not None:
-                whole = replace(whole, subunits=model.lattice)
-                halves = np.r_[whole.indices, -whole.indices] + (half_order, 1)
-                apart = np.abs(new[:, None, 0] - halves[:, 0]) + np.where(
-                    new[:, None, 1] == halves[:, 1], 0, np.inf
-                )
-                apart = apart.min(axis=1, initial=np.inf)
-                # The two orders beside each half line hold most of it, so they come first.
-                new = np.r_[new[apart < 1], new[(apart > 1) & (apart <= SEAM_ORDERS)]]
-            heights = new @ lattice.heights
-            reached = sum(
-                line.strength for line in missed if np.any(np.abs(heights - line.height) < LOWEST_HEIGHT / 2)
-            )
-            found.append(
-                (
-                    reached
-                    * (1.01 if half_order else 1)
-                    / (2 if half_order else abs(np.linalg.det(rows))) ** 0.1,
-                    whole,
-                    new,
-                )
-            )
-        found.sort(key=lambda entry: -entry[0])
-        return [(whole, new) for reached, whole, new in found[:3] if reached > 0.6 * found[0][0]]
-
-    def _grown(self, whole: HelixModel, new: np.ndarray, fit: Fit) -> Fit | None:
-        """Each filament's register in a lattice with more lines: from one filament's lines, then from all."""
-        members, tracks = np.flatnonzero(fit.members), fit.tracks
-        views = self._sample.views(whole.basis.resolution_angstrom, tracks)
-        known, fitted = whole.indices[1:], members[[np.argmax([fit.followed[i].line_gain for i in members])]]
-        for count in GROWTH:
-            trial = fit_lines(
-                whole.with_lines(np.r_[known, new[:count]]),
-                [(views[i], tracks[i]) for i in fitted],
-                self._workers,
-            )[0]
-            whole = replace(
-                trial,
-                rings=np.r_[whole.rings[: len(known) + 1], trial.rings[len(known) + 1 :]],
-                background=whole.background,
-            )
-            chooser = Registers(whole, fit.model.lattice)
-            tracks = self._workers.map(
-                lambda i, c=chooser, t=tracks: c.best(views[i], t[i]),
-                range(len(tracks)),
-                "Putting filaments in register",
-            )
-            fitted = members
-        grown = refine(self._sample, whole.with_lines(np.r_[known, new]), fit, tracks, rounds=1)
-        if grown is not None:
-            log.info(
-                "%s has %.1f %% more on its own lines",
-                grown.model.symmetry,
-                100 * extra_share(grown, fit.model.lattice),
-            )
-        if grown is None or extra_share(grown, fit.model.lattice) < VERDICT.unlike_share:
-            return grown
-        return refine(self._sample, grown.model, grown, rounds=5, placing_rounds=(0,)) or grown
-
 
 def _fine_tolerance(fit: Fit) -> float:
     return FINE_GAIN * len(fit.followed)
-
-
-def _reduced(model: HelixModel) -> HelixModel:
-    """With its coarsest lines as the basic ones."""
-    return model.rebased(model.lattice.coarsest(model.basis.radius_angstrom))

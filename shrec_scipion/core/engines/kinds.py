@@ -1,7 +1,7 @@
 """Sorting a mixed sample into kinds of filament: lattices, protofilament numbers or amyloid polymorphs.
 
 The filaments that the known kinds fit poorly are searched by themselves. If that gives a model that fits
-them better, it is a new kind. Each kind is then judged again on its own filaments, so that no answer is a blend.
+them better, it is a new kind. Each kind is then judged on its own filaments, so that no answer is a blend.
 """
 
 from __future__ import annotations

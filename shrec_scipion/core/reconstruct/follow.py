@@ -113,7 +113,7 @@ def follow(view: View, model: HelixModel, track: Track, judge_fit: bool = False)
     regained = -gradient[:, 2] @ off_level - information[:, 2, 2] @ off_level**2 / 2
     gradient += information[:, :, 2] * off_level[:, None]
 
-    flattening, flattening_gain, measured = _flatten(projection, slices, residual, scale)
+    flattening, flattening_gain, measured = _flatten(projection, slices, residual, float(scale))
     moved = replace(track, contrast=float(scale), flattening_angstrom=flattening)
     step = improve_track(moved, gradient, information, _path(view, track), model.flexibility, _cell(model))
     lines = image - slices[0, 0] * view.covered[:, None]
@@ -167,8 +167,8 @@ def _information(
     lines[:, 0] = 0
     turned = np.roll(lines, len(projection.transfer), axis=1)
     turned[:, len(projection.transfer) :] *= -1
-    changes = [turned * np.tile(rate, 2)[:, None] for rate in _rates(projection.model)]
-    changes = np.stack([*changes, tilted[levels] * transfer, lines], axis=2)
+    by_phase = [turned * np.tile(rate, 2)[:, None] for rate in _rates(projection.model)]
+    changes = np.stack([*by_phase, tilted[levels] * transfer, lines], axis=2)
     if is_bunched:
         changes = projection.image(changes.reshape(*lines.shape[:2], -1)).reshape(len(view.covered), 4, -1)
     else:

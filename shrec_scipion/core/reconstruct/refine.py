@@ -145,9 +145,9 @@ def refine(
                 # One that loses most strips has broken down, and says nothing of how good the model can be.
                 is_broken = 2 * fit.members.sum() < last.members.sum()
                 return replace(last, unsettled=last.line_evidence if is_broken else 0.0)
-        model, known = learnt_from(model, followed)
-        views = sample.views(model.basis.resolution_angstrom, known)
-        posed = [(view, track) for view, track, each in zip(views, known, followed) if each.shows_helix]
+        model, moved = learnt_from(model, followed)
+        known, views = list(moved), sample.views(model.basis.resolution_angstrom, moved)
+        posed = [(view, track) for view, track, each in zip(views, moved, followed) if each.shows_helix]
         model, posterior = fit_lines(model, posed, workers)
     return fit
 

@@ -146,13 +146,14 @@ class PowerSpectrum:
             ).sum(axis=0)
 
         parts = workers.map(sums, range(len(views)))
-        (power, total, thon_rings, squares), spill = (sum(part) for part in zip(*parts))
+        power, total, thon_rings, squares = np.sum([part[0] for part in parts], axis=0)
+        spill = np.sum([part[1] for part in parts], axis=0)
         independent = float(np.median(total**2 / squares))
         power = _without_rings(power / total * inside, thon_rings / total)
         spill = np.maximum.accumulate(spill[::-1])[::-1] / spill[0]
         return PowerSpectrum(power, _excess(power, independent), heights, band, independent, spill)
 
-    def rows(self, heights: np.ndarray) -> np.ndarray:
+    def rows(self, heights: np.ndarray | float) -> np.ndarray:
         """The nearest places of these heights on the grid."""
         return np.minimum(np.rint(np.abs(heights) / self.heights[1]).astype(int), len(self.heights) - 1)
 

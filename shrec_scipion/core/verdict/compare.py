@@ -85,7 +85,7 @@ class Lead:
 
     @property
     def sigma(self) -> float:
-        """The lead in standard errors. Few filaments give an unsure variance: Student's t, as a normal deviate."""
+        """The lead in standard errors: Student's t as a normal deviate, since filaments may be few."""
         if self.evidence <= 0 or np.isinf(self.noise):
             return 0.0
         freedom = self.voters - 1

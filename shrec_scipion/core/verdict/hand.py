@@ -16,7 +16,7 @@ VOTE_ERROR = 0.3
 
 @dataclass(frozen=True)
 class Depth:
-    """The depth term's size in all filaments together: 1 for the model's hand, -1 for the other, 0 for a projection."""
+    """The depth term's size in all filaments: 1 for the model's hand, -1 for the other, 0 for no depth."""
 
     size: float
     error: float

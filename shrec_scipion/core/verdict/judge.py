@@ -48,7 +48,7 @@ def errors_of(fit: Fit) -> tuple[float, float]:
 
 
 def judge(fits: Sequence[Fit], residual: Residual) -> Judgement:
-    """The verdict on the first fit. The absolute tests come first, since a lead means little if all are wrong."""
+    """The verdict on the first fit. Absolute tests come first: a lead means little if all are wrong."""
     best, count = fits[0], int(fits[0].members.sum())
     if residual.share < VERDICT.explained_share:
         spacings = tuple(1 / line.height for line in residual.missed[:3])

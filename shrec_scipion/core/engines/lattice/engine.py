@@ -188,9 +188,9 @@ class _Proposer:
             )
             if fit.evidence > LATTICE.contender * fits[0].evidence and not is_relative and len(chosen) < 2:
                 chosen.append(fit)
-        new = [fit for fit in chosen if not any(fit is known for known in self._proposed)]
-        self._proposed += new
-        return [Proposal(self._survey.with_equator(fitter.model(fit))) for fit in new]
+        fresh = [fit for fit in chosen if not any(fit is known for known in self._proposed)]
+        self._proposed += fresh
+        return [Proposal(self._survey.with_equator(fitter.model(fit))) for fit in fresh]
 
     def from_sections(self, below_repeat: bool = True, least_per_angstrom: float = 0.0) -> list[Proposal]:
         """Slow helices: a twisting cross-section, and a line that it does not account for.

@@ -21,7 +21,7 @@ UNLIKELY_ORDER = 0.01
 
 @dataclass(frozen=True)
 class Seed:
-    """A lattice to start a fit from, with the (2, 2) indices and (2, samples) profiles of two of its lines."""
+    """A lattice to start a fit from, with the (2, 2) indices and (2, samples) profiles of two lines."""
 
     lattice: Lattice
     indices: np.ndarray

@@ -74,7 +74,7 @@ def _scan(lines: Lines, profiles: np.ndarray, strongest: np.ndarray) -> np.ndarr
 def place(
     lines: Lines, profiles: np.ndarray, earlier: Placement | None = None, scan: bool = True
 ) -> Placement:
-    """The expectation step, for (l, samples) profiles. It tries the `earlier` views, and the best of a scan."""
+    """The expectation step, for (l, samples) profiles. It tries the `earlier` views and a scan's best."""
     pieces, strip = lines.pieces, lines.strip
     power = np.abs(lines.shapes(np.zeros(1)).seen(profiles)[0]) ** 2 * (lines.transfer**2).mean(axis=0)
     if earlier is not None and not scan:

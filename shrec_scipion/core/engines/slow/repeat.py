@@ -44,7 +44,7 @@ ORDER_REACH = 4
 
 
 def repeat_lines(section: Fit, lines: Sequence[LayerLine]) -> list[LayerLine]:
-    """The lines that may give the rise: the strongest that is not the section's, and the lowest strong one."""
+    """The lines that may give the rise: the strongest off the section, and the lowest strong one."""
     fold, first, radius = (
         *np.abs([section.model.lattice.orders[0], section.model.lattice.heights[0]]),
         section.model.basis.radius_angstrom,
@@ -87,7 +87,13 @@ def stackings(survey: Survey, section: Fit, line: LayerLine, basis: RingBasis) -
 
 
 class _Lie(NamedTuple):
-    """For each strip: its tilt, whether its polarity is not the section's, whether it shows the bunch, and its pieces' phases."""
+    """How each strip lies.
+
+    Attributes:
+        is_turned: its polarity is not the one that the section gave it.
+        is_seen: it shows the bunch.
+        phases: the bunch's, in each of its pieces.
+    """
 
     tilts_rad: np.ndarray
     is_turned: np.ndarray
@@ -162,7 +168,7 @@ class _Bunch:
         self._doubt = np.array([[0.0, -min(track.polarity_lead, SLOW.detection)] for track in tracks]).T
 
     def fit(self, order: int) -> tuple[float, np.ndarray, np.ndarray, _Lie]:
-        """The evidence if the line that was seen has this order, the bunch's harmonics and rings, and the poses."""
+        """If the line that was seen has this order: the evidence, harmonics, rings and poses."""
         basis, tilts, weight = self._basis, self._tilts, np.array(self._weight)
         kept = np.abs(order + self._harmonics * self._fold) <= max(self._top, abs(order))
         harmonics = self._harmonics[kept]
@@ -212,7 +218,7 @@ class _Bunch:
         return float(odds.sum() - posterior.cost.sum()), harmonics, posterior.rings, lie
 
     def tracks(self, lattice: Lattice, lie: _Lie) -> list[Track | None]:
-        """For all the survey's strips: the section's tracks with the bunch's phases, or None where it is faint."""
+        """Every strip's track from the section, with the bunch's phases. None where the bunch is faint."""
         tracks: list[Track | None] = [None] * len(self._section.followed)
         for number in np.flatnonzero(lie.is_seen):
             track, centres, is_turned = (

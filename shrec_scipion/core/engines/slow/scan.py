@@ -44,7 +44,7 @@ class Trial:
 
 
 class _Strip(NamedTuple):
-    """(u, v) whitened columns, (u,) where they count, the (v,) CTF over the noise, and the (v,) round tube."""
+    """(u, v) whitened columns, (u,) where they count, the (v,) CTF over the noise, the (v,) round tube."""
 
     columns: np.ndarray
     covered: np.ndarray
@@ -63,7 +63,7 @@ class Scanner:
         self.strips = _whitened(views, band)
         spread, zeros = np.sqrt(basis.variance()), np.zeros(len(basis.radii_angstrom), int)
         cut = Slices.at_tilts(basis, zeros, zeros, np.zeros(1), self.across)
-        # For each order, (v, c) shapes whose weights have one prior variance, and the (rings, c) rings of each.
+        # For each order: (v, c) shapes whose weights share a prior variance, and their (rings, c) rings.
         self.shapes: list[np.ndarray] = []
         self._rings: list[np.ndarray] = []
         for table in basis.table():
@@ -161,7 +161,7 @@ class Pieces:
         self._by_liveliness = np.argsort((np.abs(slowest) ** 2).sum(axis=(0, 2)) / fill.real.sum(axis=0))
 
     def improve(self, trial: Trial, rounds: int, annealed: bool = False) -> Trial:
-        """Some rounds, from the trial's posterior or else from one piece. `annealed` makes the first ones soft."""
+        """Some rounds, from the trial's posterior or from one piece. `annealed` softens the first ones."""
         harmonics, shapes = self._scanner.harmonics(trial), self._scanner.shapes
         profiles = np.concatenate([shapes[j * trial.fold] for j in harmonics], axis=1)
         harmonic = np.repeat(harmonics, [shapes[j * trial.fold].shape[1] for j in harmonics])
@@ -220,7 +220,7 @@ def _solve(
     dwell: np.ndarray,
     level: float | None,
 ) -> tuple[np.ndarray, float, float]:
-    """The (c,) complex weights of the (v, c) shapes, their evidence, and the prior variance for the next round.
+    """The (c,) complex weights of the (v, c) shapes, their evidence, and the next round's prior variance.
 
     `sums` is (2 j + 1, v), the data against each harmonic. `dwell` is (phases, v), the squared CTF summed at
     each phase. The views are never even, which couples the harmonics. Even and odd orders stay apart.

@@ -79,7 +79,7 @@ def _scan(survey: Survey, highest: float) -> tuple[Scanner, list[Trial]]:
 
     def afresh(trial: Trial) -> Trial:
         offsets = np.linspace(-1, 1, 2 * OFFSET_STEPS + 1) * LARGEST_OFFSET * basis.radius_angstrom
-        return Pieces(scanner, trial.rate, offsets if trial.fold == 1 else (0.0,)).improve(
+        return Pieces(scanner, trial.rate, offsets.tolist() if trial.fold == 1 else (0.0,)).improve(
             trial, ANNEALED_ROUNDS, annealed=True
         )
 
