@@ -116,7 +116,7 @@ def _after_spectral(out: str) -> list[Step]:
 
 
 def _rival_step(result: Result, out: str) -> list[Step]:
-    """For each rival that the verdict names, or else the nearest; for all, if an amyloid's stacking is open."""
+    """For each rival that the verdict names, or else the nearest. An amyloid's open stacking needs all."""
     named = result.judgement.rivals if result.judgement else ()
     listed = [number for number in named if number <= len(result.candidates)]
     is_open = result.judgement is not None and result.judgement.cause is Cause.WEAK_CROSS_BETA
