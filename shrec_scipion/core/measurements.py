@@ -77,6 +77,7 @@ class Measurements(TypedDict, total=False):
     # A map, or class averages.
     images: int
     images_used: int
+    tilt_deg: float  # the mean size of the averages' tilts out of the image plane
     axis_offset_angstrom: float  # from the centre of the box
     axis_tilt_deg: float  # from z
     axis_centred: int  # closely enough for RELION
