@@ -1,122 +1,183 @@
-"""Each average is stood upright and read as one short, clean filament, by the engines that read segments.
+"""Candidate symmetries from class averages: by indexing their layer lines, or from a fibril's crossover.
 
-The verdict is never `confident`. A class mixes views and tilts, and an error in the radius or a flattened
-tube shifts the Bessel orders of every average alike.
+The verdict is never `confident`. A Bessel order is read from how far a line lies from the meridian, so an
+error in the radius or a flattened tube shifts it, and in every average alike.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+import logging
 
 import numpy as np
 
-from shrec_scipion.core.engines.auto import Search
+from shrec_scipion.core.engines.averages.crossover import find_twist
+from shrec_scipion.core.engines.averages.evidence import LineModel
+from shrec_scipion.core.engines.averages.indexing import Indexer
+from shrec_scipion.core.engines.averages.settings import AVERAGES
+from shrec_scipion.core.engines.averages.spectrum import Spectrum, find_lines, transform
 from shrec_scipion.core.engines.averages.upright import Upright, stand_upright
-from shrec_scipion.core.engines.base import Finding, Limits
-from shrec_scipion.core.engines.conclude import is_amyloid
-from shrec_scipion.core.engines.registry import AUTO
-from shrec_scipion.core.filaments.ctf import NO_CTF, Ctf
-from shrec_scipion.core.filaments.tiles import WORKING_PIXEL_ANGSTROM
+from shrec_scipion.core.engines.base import Finding
+from shrec_scipion.core.engines.survey import FINEST_PX
+from shrec_scipion.core.filaments.profile import STEP_ANGSTROM, Profile
+from shrec_scipion.core.helix import amyloid
+from shrec_scipion.core.helix.ranges import as_candidate
 from shrec_scipion.core.measurements import Measurements, Plots
-from shrec_scipion.core.parallel.workers import Workers
-from shrec_scipion.core.reconstruct.statistics import crossover_angstrom
-from shrec_scipion.core.types import Strip
 from shrec_scipion.core.verdict.cause import Cause, Judgement
 
-LARGEST_SIDE_PX = 640
-# Averages whose radius differs by more than this share from the usual one show something else.
-SAME_RADIUS_SHARE = 0.15
-SHOWN = 10
+log = logging.getLogger(__name__)
+
+SHOWN_VIEWS, QUOTED_LINES = 10, 4
 
 
 def symmetry_from_averages(
-    images: np.ndarray,
-    pixel_angstrom: float,
-    cn: int | None = None,
-    diameter_angstrom: float | None = None,
-    workers: Workers | None = None,
+    images: np.ndarray, pixel_angstrom: float, cn: int | None = None, diameter_angstrom: float | None = None
 ) -> Finding:
     """Search (k, y, x) images of one kind of filament, at any angles. Twists are right-handed."""
     factor = max(
-        1, int(1.05 * WORKING_PIXEL_ANGSTROM / pixel_angstrom), -(-max(images.shape[1:]) // LARGEST_SIDE_PX)
+        int(AVERAGES.working_pixel_angstrom / pixel_angstrom),
+        -(-max(images.shape[1:]) // AVERAGES.largest_side_px),
     )
-    pixel, (rows, columns), workers = (
-        pixel_angstrom * factor,
-        (side // factor for side in images.shape[1:]),
-        workers or Workers(),
-    )
-
-    def upright(index: int) -> Upright | None:
-        small = (
-            images[index, : rows * factor, : columns * factor]
-            .reshape(rows, factor, columns, factor)
-            .mean(axis=(1, 3))
-        )
-        return stand_upright(
-            small.astype(float), index + 1, diameter_angstrom and diameter_angstrom / 2 / pixel
-        )
-
-    found = [
-        each for each in workers.map(upright, range(len(images)), "Standing the averages upright") if each
-    ]
-    if not found:
+    pixel, (rows, columns) = pixel_angstrom * factor, (side // factor for side in images.shape[1:])
+    given_px, views = diameter_angstrom and diameter_angstrom / 2 / pixel, []
+    for number, image in enumerate(images, 1):
+        blocks = image[: rows * factor, : columns * factor].reshape(rows, factor, columns, factor)
+        view = stand_upright(blocks.mean(axis=(1, 3), dtype=float), number, given_px)
+        views += [view] if view else []
+    if not views:
         return Finding(Judgement(Cause.NO_FILAMENT))
-    radii = np.array([each.radius_px for each in found])
-    is_alike = np.abs(radii / radii[:, None] - 1) <= SAME_RADIUS_SHARE
-    found = [each for each, is_usual in zip(found, is_alike[is_alike.sum(axis=1).argmax()]) if is_usual]
-    radius = float(np.median([each.radius_px for each in found])) * pixel
-    strips = [_strip(each, max(other.image.shape[1] for other in found) + 1, pixel) for each in found]
-    answer = Search(AUTO, Limits(cn), workers).once(strips, radius)
-    finding = answer.finding
-    spacings = tuple(1 / line.height for line in answer.survey.layer_lines[:3])
-    finding.measurements = Measurements(
-        images=len(images),
-        images_used=len(found),
-        diameter_angstrom=2 * radius,
-        pixel_angstrom=pixel_angstrom,
-    )
-    if spacings:
-        finding.measurements["repeat_angstrom"] = spacings[0]
-    finding.plots.update(answer.survey.plots)
-    finding.plots.update(_pictures(found, strips, pixel))
-    if not finding.candidates:
-        return replace(
-            finding,
-            judgement=Judgement(Cause.AVERAGES_NO_LATTICE, spacings_angstrom=spacings)
-            if spacings
-            else finding.judgement,
+    views.sort(key=lambda view: -_clarity(view, pixel))
+    log.info("Diameters by image, clearest first: %s", {v.number: round(2 * v.radius_px * pixel) for v in views})
+
+    alike = _of_usual_radius(views)
+    spectra = _spectra(alike, pixel)
+    # Poor classes would only dilute the lines. They still have their say on the lattice.
+    heights, sigmas = find_lines(spectra[: AVERAGES.searched_views])
+    log.info("Layer lines: %s", [f"{1 / z:.1f} Å, {sigma:.0f} sd" for z, sigma in zip(heights, sigmas)])
+    if (heights * amyloid.CROSS_BETA_RANGE_ANGSTROM[1] < 1).any():
+        views, radius = alike, float(np.median([view.radius_px for view in alike])) * pixel
+        finding = _lattice(views, spectra, heights, pixel, radius, cn)
+    else:
+        # A fibril's width changes along it, so all its averages count, and the widest gives the radius.
+        radius = (given_px or float(np.quantile([view.reach_px for view in views], 0.75))) * pixel
+        finding = _fibril(views, heights, pixel, radius, cn)
+    log.info("%s; %s", finding.judgement, [f"{c.symmetry}: {c.evidence:.4g}" for c in finding.candidates])
+    finding.measurements.update(
+        Measurements(
+            images=len(images),
+            images_used=len(views),
+            diameter_angstrom=2 * radius,
+            pixel_angstrom=pixel_angstrom,
         )
-    if not is_amyloid(finding.models[0]):
-        return replace(finding, judgement=Judgement(Cause.AVERAGES))
-    crossover = finding.measurements["crossover_angstrom"] = crossover_angstrom(finding.models[0])
-    rungs = () if finding.candidates[0].rise_assumed else (min(spacings),)
-    return replace(
-        finding,
-        judgement=Judgement(Cause.AVERAGES_FIBRIL, length_angstrom=crossover, spacings_angstrom=rungs),
+    )
+    finding.plots = _plots(views[:SHOWN_VIEWS], pixel, radius / pixel, heights, sigmas)
+    return finding
+
+
+def _clarity(view: Upright, pixel: float) -> float:
+    """The mean log of the power over the noise."""
+    image = view.image
+    return float(np.log(np.maximum(transform(image, pixel, *image.shape).over_noise, 1)).sum() / image.size)
+
+
+def _of_usual_radius(views: list[Upright]) -> list[Upright]:
+    """The largest group of averages of about one radius. In a tie the clearest average decides."""
+    radii = np.array([view.radius_px for view in views])
+    is_alike = np.abs(radii / radii[:, None] - 1) <= AVERAGES.same_radius_share
+    return [view for view, is_usual in zip(views, is_alike[is_alike.sum(axis=1).argmax()]) if is_usual]
+
+
+def _spectra(views: list[Upright], pixel: float) -> list[Spectrum]:
+    """On one grid. A long filament gives several."""
+    parts: list[np.ndarray] = []
+    for view in views:
+        longest = max(AVERAGES.longest_angstrom / pixel, 6 * view.radius_px)
+        parts += np.array_split(view.image, int(np.ceil(len(view.image) / longest)))
+    rows, columns = np.max([part.shape for part in parts], axis=0)
+    return [transform(part, pixel, rows, columns) for part in parts]
+
+
+def _lattice(
+    views: list[Upright],
+    spectra: list[Spectrum],
+    heights: np.ndarray,
+    pixel: float,
+    radius: float,
+    cn: int | None,
+) -> Finding:
+    spacings = tuple((1 / heights[:QUOTED_LINES]).tolist())
+    finding = Finding(Judgement(Cause.AVERAGES_NO_LATTICE, spacings_angstrom=spacings))
+    finding.measurements["repeat_angstrom"] = spacings[0]
+    if np.sum(heights * amyloid.CROSS_BETA_RANGE_ANGSTROM[1] < 1) < 2:
+        return finding
+    profile = np.mean([view.profile + view.profile[::-1] for view in views], axis=0)
+    outwards = np.arange(0, radius + STEP_ANGSTROM, STEP_ANGSTROM) / pixel + len(profile) // 2
+    density = Profile(np.interp(outwards, np.arange(len(profile)), profile)).density(radius)
+    finest = max(AVERAGES.finest_angstrom, 2 * radius / AVERAGES.periods_across, FINEST_PX * pixel)
+    model = LineModel(density, finest)
+    indexer = Indexer(spectra[: AVERAGES.searched_views], model, heights)
+    found = indexer.search(cn)
+    if len(spectra) > AVERAGES.searched_views:
+        indexer = Indexer(spectra, model, heights)
+        found = indexer.rank(each.lattice for each in found)
+    if found and found[0].evidence > 0 and indexer.is_spanned(found[0].lattice):
+        log.info("Indexed to %.1f Å, with tilts of %s°", finest, np.round(found[0].tilts_deg, 1).tolist())
+        finding.judgement = Judgement(Cause.AVERAGES, spacings_angstrom=spacings)
+        finding.measurements["tilt_deg"] = float(np.mean(np.abs(found[0].tilts_deg)))
+        finding.candidates = [
+            as_candidate(each.symmetry, each.evidence, indexer.errors(each), radius)
+            for each in found
+            if each.evidence > 0 and indexer.is_spanned(each.lattice)
+        ]
+    return finding
+
+
+def _fibril(views: list[Upright], heights: np.ndarray, pixel: float, radius: float, cn: int | None) -> Finding:
+    cross_beta = tuple(float(1 / height) for height in heights if amyloid.is_cross_beta(height))[:1]
+    twist = find_twist([view.within(1.5 * radius / pixel) for view in views], pixel, radius)
+    if twist is None:
+        cause = Cause.AVERAGES_NO_LATTICE if cross_beta else Cause.NO_TWIST
+        return Finding(Judgement(cause, spacings_angstrom=cross_beta))
+    crossover, spacing = twist.crossover_angstrom, (*cross_beta, amyloid.CROSS_BETA_ANGSTROM)[0]
+    fold = cn if cn and cn > 1 else 2
+    *symmetric, plain = amyloid.stacking_forms(fold, 180 / crossover, spacing)
+    candidates = []
+    for form in [*symmetric, plain] if twist.is_two_fold or cn else [plain]:
+        # A line's height is known to half of one over the length.
+        rise_error = form.rise_angstrom * spacing / (2 * len(views[0].image) * pixel) if cross_beta else 0.0
+        twist_error = 180 * form.rise_angstrom * twist.error_angstrom / crossover**2
+        if cn in (None, form.cn):
+            candidates.append(as_candidate(form, twist.gain, (rise_error, twist_error), radius, not cross_beta))
+    return Finding(
+        Judgement(Cause.AVERAGES_FIBRIL, length_angstrom=crossover, spacings_angstrom=cross_beta),
+        candidates,
+        measurements=Measurements(crossover_angstrom=crossover, crossover_error_angstrom=twist.error_angstrom),
     )
 
 
-def _strip(upright: Upright, height_px: int, pixel_angstrom: float) -> Strip:
-    """The average as a filament with no segments and no CTF."""
-    length, width = upright.image.shape
-    above = height_px // 2 - width // 2
-    image = np.pad(upright.image.T, ((above, height_px - width - above), (0, 0)), "edge")
-    return Strip.of_image(image / image.std(), pixel_angstrom, Ctf(0.0, 0.0, state=NO_CTF), upright.number)
-
-
-def _pictures(found: list[Upright], strips: list[Strip], pixel_angstrom: float) -> Plots:
-    length, width = max(len(strip.covered) for strip in strips[:SHOWN]), len(strips[0].image)
-    images = np.zeros((len(strips[:SHOWN]), length, width), np.float32)
-    for image, strip in zip(images, strips):
-        start = (length - len(strip.covered)) // 2
-        image[start : start + len(strip.covered)] = strip.image.T
-    profile = np.mean([each.profile for each in found], axis=0)
+def _plots(
+    views: list[Upright], pixel: float, radius_px: float, heights: np.ndarray, sigmas: np.ndarray
+) -> Plots:
+    shown = [view.within(1.25 * radius_px) for view in views]
+    rows, columns = np.max([image.shape for image in shown], axis=0)
+    images = np.zeros((len(shown), rows, columns), np.float32)
+    for padded, image in zip(images, shown):
+        padded[(rows - len(image)) // 2 :][: len(image)] = image
+    spectra = [transform(image, pixel, rows, 3 * columns) for image in shown]
+    z, r = spectra[0].z, spectra[0].r
+    low = z <= max(1 / AVERAGES.finest_angstrom, 1.1 * heights.max(initial=0))
+    inner = np.abs(r) * AVERAGES.finest_angstrom <= 1
+    profile = np.mean([view.profile for view in views], axis=0)
     across = np.arange(len(profile)) - len(profile) // 2
-    near = np.abs(across) <= 0.75 * width
+    near = np.abs(across) <= 0.75 * columns
     return Plots(
         views=images,
-        view_number=np.array([each.number for each in found[:SHOWN]]),
-        view_pixel_angstrom=pixel_angstrom,
+        view_number=np.array([view.number for view in views]),
+        view_pixel_angstrom=pixel,
+        power=np.mean([spectrum.over_noise[low][:, inner] for spectrum in spectra], axis=0),
+        power_z_per_angstrom=z[low],
+        power_r_per_angstrom=r[inner],
+        layer_line_z_per_angstrom=heights,
+        layer_line_sigma=sigmas,
         profile=profile[near],
-        profile_across_angstrom=across[near] * pixel_angstrom,
+        profile_across_angstrom=across[near] * pixel,
     )

@@ -14,6 +14,10 @@ EDGE_SHARE = 0.12
 # Outer domains that the halo hides in the profile still show as ripple along the axis: at least this
 # share of the greatest, out to at most this multiple of the radius.
 RIPPLE_SHARE, MOST_WIDENING = 0.08, 1.7
+# A fibril ends where that variance has fallen to this share, within this multiple of the radius.
+REACH_SHARE, MOST_REACH = 0.02, 4.0
+# Pixels above this share of the brightest are surely protein.
+BRIGHT_SHARE = 0.2
 # Rows with less than this share of the usual contrast are masked or past the filament's end.
 EMPTY_SHARE = 0.3
 # The image is kept out to this multiple of the radius.
@@ -25,17 +29,32 @@ MOST_SHIFT_SHARE, TURN_STEPS_DEG = 0.25, (1.5, 0.4, 0.1)
 
 @dataclass(frozen=True)
 class Upright:
-    """A filament with its axis down column `width // 2` of `image` (along, across), protein positive.
+    """A filament with its axis down the middle column, and protein positive.
 
     Attributes:
+        whole: (along, across) the rows that the filament fills, at the full width of the original.
+        profile: the mean row.
+        radius_px: to the edge of the profile.
+        reach_px: how far out anything changes along the axis. A flat fibril reaches well past its radius.
         number: that of the image in its file, from 1.
-        profile: the mean row, over the whole width of the original.
     """
 
-    image: np.ndarray
+    whole: np.ndarray
     profile: np.ndarray
     radius_px: float
+    reach_px: float
     number: int
+
+    @property
+    def image(self) -> np.ndarray:
+        """The filament and a margin."""
+        return self.within(MARGIN * self.radius_px)
+
+    def within(self, distance_px: float) -> np.ndarray:
+        """An odd number of columns, out to a little beyond this distance from the axis."""
+        middle = self.whole.shape[1] // 2
+        half = min(int(distance_px + 2), middle)
+        return self.whole[:, middle - half : middle + half + 1]
 
 
 def stand_upright(image: np.ndarray, number: int, radius_px: float | None = None) -> Upright | None:
@@ -50,21 +69,34 @@ def stand_upright(image: np.ndarray, number: int, radius_px: float | None = None
     sign = np.sign(np.sum((ndimage.gaussian_filter1d(profile, 1.5) - np.median(profile)) ** 3)) or 1.0
     shift = _centre_of_symmetry(sign * profile) - size // 2
     rough_radius = radius_px or _edge(ndimage.shift(sign * profile, -shift, mode="nearest"))
-    angle, shift = _mirror_axis(image, angle, shift, rough_radius)
+    # Part of a fibril's crossover has its equator aslant, along its brightest strand.
+    *principal, spread = _principal_axis(sign * image)
+    starts = [(angle, shift), *([principal] if spread < min(image.shape) / 8 else [])]
+    rough_radius = max(rough_radius, 2 * spread) if len(starts) > 1 else rough_radius
+    _, angle, shift = max(_mirror_axis(image, *start, rough_radius) for start in starts)
     turned, inside = _turned(sign * image, angle, shift, size, size)
     profile = _mean_row(turned, inside)
     radius = radius_px or _widened(_edge(profile), _ripple(turned, inside))
-    width = 2 * int(MARGIN * radius + 2) + 1
-    upright, inside = _turned(sign * image, angle, shift, size, width)
-    contrast = ndimage.uniform_filter1d(upright.std(axis=1), max(1, int(radius / 2)))
-    half = max(1, int(radius))
-    whole = inside[:, width // 2 - half : width // 2 + half + 1].all(axis=1)
+    distance = np.abs(np.arange(size) - size // 2)
+    contrast = turned[:, distance <= MARGIN * radius + 2].std(axis=1)
+    contrast = ndimage.uniform_filter1d(contrast, max(1, int(radius / 2)))
+    whole = inside[:, distance <= radius].all(axis=1)
     if whole.sum() < FEWEST_ROWS:
         return None
     rows = np.flatnonzero(whole & (contrast > EMPTY_SHARE * np.percentile(contrast[whole], 75)))
     if len(rows) < max(FEWEST_ROWS, 1.5 * radius):
         return None
-    return Upright(upright[rows[0] : rows[-1] + 1].astype(np.float32), profile, float(radius), number)
+    kept = turned[rows[0] : rows[-1] + 1].astype(np.float32)
+    return Upright(kept, profile, float(radius), radius_px or _reach(kept, max(radius, rough_radius)), number)
+
+
+def _reach(image: np.ndarray, radius_px: float) -> float:
+    """The distance from the axis within which the variance along the axis stands out."""
+    smooth = ndimage.gaussian_filter(image, (radius_px / 4, 1.0))
+    variance = (smooth - ndimage.gaussian_filter1d(smooth, radius_px / 2, axis=1)).var(axis=0)
+    half = (variance + variance[::-1])[len(variance) // 2 :][: int(MOST_REACH * radius_px)]
+    noise = half[int(radius_px) :].min(initial=half.max())
+    return float(max(radius_px, np.flatnonzero(half - noise >= REACH_SHARE * (half.max() - noise))[-1]))
 
 
 def _mean_row(turned: np.ndarray, inside: np.ndarray) -> np.ndarray:
@@ -72,8 +104,21 @@ def _mean_row(turned: np.ndarray, inside: np.ndarray) -> np.ndarray:
     return turned.sum(axis=0) / np.maximum(inside.sum(axis=0), 0.5 * inside.sum(axis=0).max())
 
 
-def _mirror_axis(image: np.ndarray, angle: float, shift: float, radius_px: float) -> tuple[float, float]:
-    """The nearby angle and shift about which each layer line is most nearly even or odd.
+def _principal_axis(image: np.ndarray) -> tuple[float, float, float]:
+    """The angle and shift of the long axis of the bright pixels, and their rms distance from it."""
+    smooth = ndimage.gaussian_filter(image, 1.5)
+    bright = smooth > BRIGHT_SHARE * smooth.max()
+    if bright.sum() < FEWEST_ROWS:
+        return 0.0, 0.0, np.inf
+    places = np.argwhere(bright) - np.array(image.shape) // 2
+    variances, axes = np.linalg.eigh(np.cov(places.T))
+    angle = np.arctan2(axes[1, 1], axes[0, 1]) % np.pi
+    shift = places.mean(axis=0) @ (-np.sin(angle), np.cos(angle))
+    return float(angle), float(shift), float(np.sqrt(abs(variances[0])))
+
+
+def _mirror_axis(image: np.ndarray, angle: float, shift: float, radius_px: float) -> tuple[float, ...]:
+    """A score, and the nearby angle and shift about which each layer line is most nearly even or odd.
 
     The equator alone misleads: lines of odd order close to it skew the profile.
     """
@@ -95,7 +140,7 @@ def _mirror_axis(image: np.ndarray, angle: float, shift: float, radius_px: float
         table = np.array([match(trial) for trial in trials])
         row, column = np.unravel_index(np.argmax(table), table.shape)
         angle = float(trials[row])
-    return angle, float(shift + moves[column])
+    return float(table[row, column]), angle, float(shift + moves[column])
 
 
 def _axis_angle(image: np.ndarray) -> float:

@@ -60,7 +60,7 @@ def rank_symmetries(peaks: Peaks, length_angstrom: float, cn: int | None = None)
         fresh = [_judge(each, peaks, length_angstrom) for each in wanted]
         tried: list[Symmetry] = []
         for fit in sorted(fresh, key=lambda fit: -fit.score):
-            if len(tried) < REFINED and not any(_is_same(fit.symmetry, other) for other in tried):
+            if len(tried) < REFINED and not any(is_same_symmetry(fit.symmetry, other) for other in tried):
                 tried.append(fit.symmetry)
                 fit = _judge(_refined(fit.symmetry, peaks, length_angstrom), peaks, length_angstrom)
                 if fit.support_count and _seen(fit.symmetry, length_angstrom):
@@ -114,7 +114,7 @@ def _from_pairs(peaks: Peaks, length_angstrom: float) -> Iterator[Symmetry]:
             yield lattice.symmetry
 
 
-def _is_same(first: Symmetry, second: Symmetry) -> bool:
+def is_same_symmetry(first: Symmetry, second: Symmetry) -> bool:
     return is_near(first, second, SAME_RISE, SAME_TWIST * 360 / first.cn)
 
 
@@ -170,6 +170,6 @@ def _support(symmetry: Symmetry, peaks: Peaks) -> tuple[float, int]:
 def _distinct(fits: list[Indexing]) -> list[Indexing]:
     kept: list[Indexing] = []
     for fit in fits:
-        if math.isfinite(fit.score) and not any(_is_same(fit.symmetry, other.symmetry) for other in kept):
+        if math.isfinite(fit.score) and not any(is_same_symmetry(fit.symmetry, other.symmetry) for other in kept):
             kept.append(fit)
     return kept
