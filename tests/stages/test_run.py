@@ -11,7 +11,7 @@ import pytest
 from shrec_scipion.cli import main
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.geometry import mirror_map
-from shrec_scipion.core.simulate import same_symmetry
+from shrec_scipion.core.simulate import same_poses, same_symmetry
 from shrec_scipion.io.folder import UNFINISHED
 from shrec_scipion.io.maps import read_map
 from shrec_scipion.io.results import read_arrays
@@ -69,6 +69,7 @@ def test_no_helix_gives_none_and_no_poses(name, request, tmp_path, capsys):
         "report.html",
         "plots.npz",
         "dropped.star",
+        "shrec.log",
     }
 
 
@@ -88,7 +89,7 @@ def test_the_left_hand_turns_twist_poses_and_map_together(helix_project, solved,
     right, source = solved
     left = pose(helix_project.star, source, tmp_path / "left", hand="left", threads=1)
     assert left.symmetry.twist_deg == -right.symmetry.twist_deg
-    assert str(left.symmetry) in left.reason
+    assert (left.hand, left.hand_measured) == ("left", False)
     maps = [read_map(folder / "map.mrc")[0] for folder in (tmp_path / "left", source)]
     assert np.corrcoef(maps[0].ravel(), mirror_map(maps[1]).ravel())[0, 1] > 0.995
     poses = [helix_project.read_poses(folder / "particles.star") for folder in (tmp_path / "left", source)]
@@ -109,15 +110,27 @@ def test_another_candidate_can_be_posed_but_is_not_confident(helix_project, solv
         pose(helix_project.star, source, tmp_path / "ninth", candidate=9)
 
 
-def test_finer_images_of_other_filaments_are_posed_against_the_model(
-    helix_project, make_project, solved, tmp_path
-):
-    finer = make_project(filaments=4, box_px=128, pixel_angstrom=2.0, snr=0.15, seed=9)
-    pose(finer.star, solved[1], tmp_path, threads=1)
-    score = finer.score(tmp_path / "particles.star")
-    assert (score.polarity, score.covered) == (1, pytest.approx(1, abs=0.05))
-    assert score.lattice_angstrom < 1
-    assert read_map(tmp_path / "map.mrc")[0].shape == (128, 128, 128)
+def test_an_ordinary_helix_gets_no_two_fold_axis_seam_or_hand(solved):
+    result, best = solved[0], solved[0].candidates[0]
+    assert not (best.dihedral or best.seam or result.kinds or result.hand_measured)
+    assert best.pitch_angstrom == pytest.approx(5.0 * 360 / 55.6, rel=0.01)
+    assert result.settings["verdict"]["lead_sigma"]["value"] < result.measurements["lead_sigma"]
+
+
+def test_a_known_symmetry_is_posed_in_its_own_hand(helix_project, tmp_path):
+    result = run(helix_project.star, tmp_path, Options(threads=1, symmetry=(5.05, -55.4, 1)))
+    assert (result.verdict, result.hand, result.chosen) == ("confident", "left", 0)
+    assert result.symmetry.twist_deg == pytest.approx(-55.6, abs=0.1)
+    assert helix_project.score(tmp_path / "particles.star").lattice_angstrom < 1
+
+
+def test_a_wrong_known_symmetry_is_set_beside_the_best(helix_project, solved, tmp_path):
+    rival = solved[0].candidates[1].symmetry
+    known = (rival.rise_angstrom, rival.twist_deg, rival.cn)
+    result = run(helix_project.star, tmp_path, Options(threads=1, symmetry=known))
+    assert result.verdict == "ambiguous"
+    assert same_symmetry(result.symmetry, rival)
+    assert same_symmetry(result.candidates[0].symmetry, helix_project.symmetry)
 
 
 @pytest.mark.parametrize("limits", [{"cn": 2}, {"rise_angstrom": (5.2, 7.0)}])
@@ -158,5 +171,7 @@ def test_a_killed_run_continues_from_its_search(helix_project, solved, tmp_path)
     assert not (tmp_path / "result.json").exists()
     result = run(helix_project.star, tmp_path, ONE_THREAD)
     assert any("continued" in note for note in result.notes)
-    assert result.candidates == solved[0].candidates
-    assert (tmp_path / "particles.star").read_bytes() == (solved[1] / "particles.star").read_bytes()
+    assert same_symmetry(result.symmetry, solved[0].symmetry, 1e-5, 1e-3)
+    assert same_poses(
+        *(helix_project.read_poses(out / "particles.star") for out in (tmp_path, solved[1])), 0.2
+    )

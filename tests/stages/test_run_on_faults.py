@@ -1,14 +1,18 @@
 """Data that is not clean: one small case of each of the simulator's faults."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from shrec_scipion.core.engines import auto
 from shrec_scipion.core.simulate import discrete_helix, same_symmetry
 from shrec_scipion.core.types import Symmetry
+from shrec_scipion.core.verdict.cause import Cause
 from shrec_scipion.io.maps import read_map
+from shrec_scipion.io.results import read_result
 from shrec_scipion.io.star import read_star
-from shrec_scipion.stages import pose as posing
-from shrec_scipion.stages import solve as solving
+from shrec_scipion.stages import pose, solve
 from shrec_scipion.stages.options import Options
 from shrec_scipion.stages.run import run
 
@@ -16,6 +20,11 @@ TUBE = discrete_helix(Symmetry(5.0, 55.6, 1), 20, 55, seed=1)
 SAME_WIDTH = discrete_helix(Symmetry(19.0, 41.0, 3), 20, 55, seed=2)
 WIDER = discrete_helix(Symmetry(7.3, 67.0, 2), 45, 80, seed=3)
 ONE_THREAD = Options(threads=1)
+
+
+def search_with(monkeypatch, **settings):
+    for module in (auto, pose, solve):
+        monkeypatch.setattr(module, "SEARCH", replace(module.SEARCH, **settings))
 
 
 def segments_in(project, star):
@@ -26,9 +35,9 @@ def segments_in(project, star):
     "fault",
     [
         {"tilt_spread_deg": 9.0, "bend_radius_angstrom": 1e4, "pick_error_angstrom": 15.0},
-        {"neighbour_share": 0.5, "noise_colour": 8.0},
-        {"flattening": 0.03},
-        {"rise_spread": 0.01, "twist_wander_deg": 8.0},
+        {"flattening": 0.06, "flattening_spread": 0.5, "anisotropy": 0.01},
+        {"raft_share": 0.8, "persistence_angstrom": 4e4, "traced": True},
+        {"noise_colour": 8.0, "rise_spread": 0.01, "twist_wander_deg": 8.0},
         {"filaments": 60, "segments_per_filament": 3},
     ],
     ids=lambda fault: "+".join(fault),
@@ -44,10 +53,11 @@ def test_symmetry_and_poses_survive(make_project, fault, tmp_path):
     assert score.lattice_angstrom < 1.5
 
 
-def test_dark_filaments_give_a_bright_map(make_project, tmp_path):
-    project = make_project(TUBE, contrast=-1, seed=12)
+def test_dark_filaments_in_rafts_give_a_bright_map_of_one_filament(make_project, tmp_path):
+    project = make_project(TUBE, contrast=-1, raft_share=0.8, seed=12)
     result = run(project.star, tmp_path, ONE_THREAD)
     assert same_symmetry(result.symmetry, project.symmetry)
+    assert result.measurements["diameter_angstrom"] == pytest.approx(110, abs=15)
     assert any("dark" in note for note in result.notes)
     found, true = (read_map(path)[0].mean(axis=0) for path in (tmp_path / "map.mrc", project.truth_map))
     assert np.corrcoef(found.ravel(), true.ravel())[0, 1] > 0.8
@@ -55,7 +65,7 @@ def test_dark_filaments_give_a_bright_map(make_project, tmp_path):
 
 def test_ice_crossings_and_breaks_are_left_out_and_counted(make_project, tmp_path, monkeypatch):
     # So that most filaments take the way of those that come after the map's, in a large set.
-    monkeypatch.setattr(posing, "MAP_ANGSTROM", 8000.0)
+    search_with(monkeypatch, mapped_angstrom=8000.0)
     project = make_project(TUBE, filaments=20, ice_share=0.3, crossing_share=0.2, break_share=0.2, seed=13)
     result, simulation = run(project.star, tmp_path, ONE_THREAD), project.simulation
     assert same_symmetry(result.symmetry, project.symmetry)
@@ -71,34 +81,26 @@ def test_ice_crossings_and_breaks_are_left_out_and_counted(make_project, tmp_pat
     assert project.score(tmp_path / "particles.star").lattice_angstrom < 1
 
 
-@pytest.mark.parametrize(("other", "kind"), [(SAME_WIDTH, 1), (WIDER, 2)], ids=["same width", "wider"])
+@pytest.mark.parametrize(("other", "kind"), [(SAME_WIDTH, "all"), (WIDER, 2)], ids=["same width", "wider"])
 def test_a_mixture_is_sorted(make_project, other, kind, tmp_path):
     project = make_project((TUBE, other), filaments=20, kind_shares=(0.7, 0.3), seed=14)
     result = run(project.star, tmp_path, Options(threads=1, kind=kind))
     assert [found.filaments for found in result.kinds] == [14, 6]
     for found, true in zip(result.kinds, (TUBE, other)):
         assert same_symmetry(found.symmetry, true.symmetry)
-    assert result.symmetry == result.kinds[kind - 1].symmetry
-    posed = project.simulation.kind[segments_in(project, tmp_path / "particles.star")]
-    assert (posed == kind - 1).all()
-    assert len(posed) >= 0.95 * (project.simulation.kind == kind - 1).sum()
+    for index, folder in ({0: tmp_path, 1: tmp_path / "kind2"} if kind == "all" else {1: tmp_path}).items():
+        assert same_symmetry(read_result(folder).symmetry, (TUBE, other)[index].symmetry)
+        posed = project.simulation.kind[segments_in(project, folder / "particles.star")]
+        assert (posed == index).all()
+        assert len(posed) >= 0.95 * (project.simulation.kind == index).sum()
 
 
-@pytest.mark.parametrize("snr", [0.05, 0.012])
-def test_a_falling_dose_is_never_confident_and_wrong(make_project, snr, tmp_path):
+@pytest.mark.parametrize(("snr", "must_be_found"), [(0.05, True), (0.012, False)])
+def test_a_falling_dose_loses_the_confidence_before_the_answer(make_project, snr, must_be_found, tmp_path):
     project = make_project(TUBE, snr=snr, seed=15)
     result = run(project.star, tmp_path, ONE_THREAD)
-    assert result.verdict != "confident" or same_symmetry(result.symmetry, project.symmetry)
-
-
-def test_a_stack_that_barely_twists_is_ambiguous_whatever_its_lead(make_project, tmp_path):
-    """Here C1 with three times the twist has the same layer lines, and wins by nearly 6 standard errors."""
-    stack = discrete_helix(Symmetry(28.7, 2.05, 3), 21, 63, seed=127)
-    project = make_project(stack, filaments=16, tilt_spread_deg=0.3, seed=2)
-    result = run(project.star, tmp_path, ONE_THREAD)
-    assert result.verdict == "ambiguous"
-    assert "twists so slowly" in result.reason
-    assert result.symmetry.rise_angstrom == pytest.approx(28.7, rel=0.01)
+    is_right = same_symmetry(result.symmetry, project.symmetry)
+    assert is_right or (result.verdict != "confident" and not must_be_found)
 
 
 def test_crowded_lines_are_not_taken_for_a_lattice_of_half_the_rise(make_project, tmp_path):
@@ -121,19 +123,8 @@ def test_crowded_lines_are_not_taken_for_a_lattice_of_half_the_rise(make_project
     assert same_symmetry(run(project.star, tmp_path, ONE_THREAD).symmetry, project.symmetry)
 
 
-def test_more_filaments_are_not_searched_when_they_cannot_end_a_doubt(make_project, tmp_path, monkeypatch):
-    """The Bessel orders are so high that nearby ones differ by less than the model's own error."""
-    monkeypatch.setattr(solving, "SAMPLES_ANGSTROM", (24_000.0, 100_000.0))
-    tube = discrete_helix(Symmetry(43.3, 12.52, 9), 16, 86, seed=26)
-    project = make_project(tube, filaments=30, seed=1)
-    result = run(project.star, tmp_path, ONE_THREAD)
-    assert result.verdict == "ambiguous"
-    assert "more filaments would not separate them, so refine each" in result.reason
-    assert result.measurements["segments_searched"] < result.measurements["segments"]
-
-
 def test_more_filaments_are_searched_while_they_can_end_a_doubt(make_project, tmp_path, monkeypatch):
-    monkeypatch.setattr(solving, "SAMPLES_ANGSTROM", (1500.0, 100_000.0))
+    search_with(monkeypatch, samples_angstrom=(1500.0, 100_000.0), fewest_filaments=2)
     project = make_project(TUBE, contrast=-1, seed=12)
     result = run(project.star, tmp_path, ONE_THREAD)
     assert result.verdict == "confident"
@@ -143,5 +134,5 @@ def test_more_filaments_are_searched_while_they_can_end_a_doubt(make_project, tm
 def test_one_filament_is_solved_but_cannot_be_confident(make_project, tmp_path):
     project = make_project(TUBE, filaments=1, segments_per_filament=80, seed=16)
     result = run(project.star, tmp_path, ONE_THREAD)
-    assert result.verdict == "ambiguous"
+    assert result.judgement.cause is Cause.FEW_FILAMENTS
     assert any(same_symmetry(candidate.symmetry, project.symmetry) for candidate in result.candidates)

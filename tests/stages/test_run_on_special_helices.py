@@ -1,0 +1,48 @@
+"""Slow twists, long rises, two-fold axes and microtubules."""
+
+import numpy as np
+import pytest
+
+from shrec_scipion.api import Options, Symmetry, run
+from shrec_scipion.core.simulate import dihedral_helix, discrete_helix, microtubule, same_symmetry
+from shrec_scipion.io.maps import read_map
+
+ONE_THREAD = Options(threads=1)
+TUBULIN = {"box_px": 80, "pixel_angstrom": 5.0, "step_angstrom": 82.0, "segments_per_filament": 14}
+
+
+@pytest.mark.parametrize(
+    ("symmetry", "tilt_spread_deg"),
+    [(Symmetry(28.7, 2.05, 3), 0.3), (Symmetry(102.7, 10.7, 6), 3.0)],
+    ids=["C1 with three times the twist has the same lines", "a long rise, with hundreds of lines"],
+)
+def test_a_slow_helix_is_solved(make_project, symmetry, tilt_spread_deg, tmp_path):
+    helix = discrete_helix(symmetry, 21, 63, seed=127)
+    project = make_project(helix, filaments=16, step_angstrom=50.0, tilt_spread_deg=tilt_spread_deg, seed=2)
+    result = run(project.star, tmp_path, ONE_THREAD)
+    assert result.verdict == "confident"
+    assert same_symmetry(result.symmetry, symmetry, 0.005, 0.2)
+    assert project.score(tmp_path / "particles.star").lattice_angstrom < 1.5
+
+
+def test_a_two_fold_axis_is_found_and_put_along_x(make_project, tmp_path):
+    project = make_project(dihedral_helix(Symmetry(14.2, 47.3), 15, 60, seed=4), seed=5)
+    result = run(project.star, tmp_path, ONE_THREAD)
+    assert result.candidates[0].dihedral
+    assert same_symmetry(result.symmetry, project.symmetry)
+    volume = read_map(tmp_path / "map.mrc")[0][1:, 1:]
+    waves = volume - volume.mean(axis=0)
+    assert np.corrcoef(waves.ravel(), waves[::-1, ::-1].ravel())[0, 1] > 0.99
+
+
+@pytest.mark.parametrize("has_motors", [False, True], ids=["bare", "with motors"])
+def test_a_microtubule_is_named_as_its_users_do(make_project, has_motors, tmp_path):
+    project = make_project(microtubule(13, 0.05, has_motors, seed=1), seed=6, **TUBULIN)
+    best = run(project.star, tmp_path, ONE_THREAD).candidates[0]
+    rows = best.protofilaments
+    assert (rows.count, rows.starts, rows.is_microtubule, best.seam) == (13, 3, True, has_motors)
+    assert rows.step_rise_angstrom == pytest.approx(9.46, abs=0.1)
+    assert abs(rows.step_twist_deg) == pytest.approx(27.7, abs=0.05)
+    if has_motors:
+        assert best.symmetry.rise_angstrom == pytest.approx(rows.step_rise_angstrom)
+        assert project.score(tmp_path / "particles.star").lattice_angstrom < 3
