@@ -51,6 +51,9 @@ def tour_form(window, run):
     form.showError = lambda message, *_: print("refusal", run.getClassName(), message)
     form.show()
     show(form.root, "form", run.getClassName())
+    for number, section in enumerate(form._sections[1:] if SHOTS else [], 2):
+        section.master.select(section)
+        show(form.root, "tab", run.getClassName(), number)
     for field, wizard in form.wizards.items():
 
         def accept(field=field):

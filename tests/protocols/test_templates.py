@@ -3,6 +3,7 @@
 Scipion's scheduler waits a minute or two at each protocol. Here its naps are cut short.
 """
 
+import json
 import os
 import re
 import signal
@@ -24,7 +25,6 @@ FOLDER = Path(shrec_scipion.__file__).with_name("templates")
 TEMPLATES = {
     "paper": ["cn=3", "diameter=125"],
     "no_guess": [],
-    "quick_screen": [],
     "from_micrographs": [],
     "polished": [],
 }
@@ -41,7 +41,7 @@ def started(scipion, small_project, with_relion, tmp_path_factory):
     site = tmp_path_factory.mktemp("site")
     (site / "sitecustomize.py").write_text(SHORT_NAPS)
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(site), str(FOLDER.parents[1])])}
-    assert {path.name.split(".")[0] for path in FOLDER.iterdir()} == set(TEMPLATES)
+    assert {path.name.split(".")[0] for path in FOLDER.iterdir()} == {*TEMPLATES, "quick_screen"}
     projects, commands = Path(scipion.project.path).parent, []
     try:
         for name, answers in TEMPLATES.items():
@@ -100,11 +100,11 @@ def check_refinement(driver, runs, project):
         assert "ERROR" not in " ".join(run.summary() + run.methods())
 
 
-def test_quick_screen(started, small_project):
-    _, runs = finished_runs(started, "quick_screen")
-    result = runs["ProtShrecAbInitio"].readResult()
-    assert same_symmetry(result.symmetry, small_project.symmetry)
-    assert "C3" in (runs["ProtShrecAbInitio"].resultFolder() / "report.html").read_text(encoding="utf-8")
+def test_quick_screen_is_the_start_of_a_template_that_is_run():
+    def steps(name):
+        return json.loads((FOLDER / f"{name}.json.template").read_text().partition("\n")[2])
+
+    assert steps("quick_screen") == steps("polished")[:2]
 
 
 def test_from_micrographs(started, small_project):
@@ -122,6 +122,7 @@ def test_polished(started, small_project):
     driver, runs = finished_runs(started, "polished")
     last = runs["ProtShrecPolish"]
     assert not runs["ProtShrecAbInitio"].hasAttribute("outputSharpened"), "it was polished twice"
+    assert "C3" in (last.resultFolder() / "report.html").read_text(encoding="utf-8")
     assert last.outputVolume.hasHalfMaps() and last.hasAttribute("outputMask")
     assert small_project.score(driver.export(last)).lattice_angstrom < 1.5
 
