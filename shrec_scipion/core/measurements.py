@@ -57,6 +57,7 @@ class Measurements(TypedDict, total=False):
     polished: int
     resolution_angstrom: float
     resolution_is_bound: int  # the FSC ends above its threshold
+    halves_agree_angstrom: float  # in place of the resolution, under a symmetry that the images reject
     b_factor_angstrom2: float  # applied in polishing; a negative one sharpens
     bfactor_angstrom2: float  # the same, applied by RELION
     seconds: float

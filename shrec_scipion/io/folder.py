@@ -80,7 +80,7 @@ def output_folder(
                 _move_in(work.path, out, overwrite, inputs)
                 shutil.rmtree(unfinished, ignore_errors=True)
             except Exception as error:
-                # A fault of the program leaves its log, to be sent in. Any other has a message that says it all.
+                # A fault of the program leaves its log, to be sent in. Any other is told by its message.
                 is_fault = not isinstance(error, (ShrecError, OSError))
                 raise
             finally:

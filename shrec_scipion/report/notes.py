@@ -60,7 +60,7 @@ def of_measurements(found: Measurements) -> list[str]:
     notes = []
     if found.get("halves_apart") == 0:
         notes.append("There are too few filaments to pose the half-sets apart, so the FSC is optimistic.")
-    if "segments_in_map" in found and "resolution_angstrom" not in found:
+    if "segments_in_map" in found and not {"resolution_angstrom", "halves_agree_angstrom"} & set(found):
         notes.append(
             "The half maps do not agree even on their strongest layer line, so the map has no resolution."
         )

@@ -144,7 +144,8 @@ def resolution_caveat(result: Result) -> str:
     """Why the resolution should not be taken at its word, if it should not."""
     found = result.measurements
     if "resolution_angstrom" not in found:
-        return "The half maps do not agree, so do not trust the map." * ("segments_in_map" in found)
+        disagree = "segments_in_map" in found and "halves_agree_angstrom" not in found
+        return "The half maps do not agree, so do not trust the map." * disagree
     if found["resolution_angstrom"] > BLURRED_SHARE * found.get("diameter_angstrom", math.inf):
         return "Too coarse to show subunits: do not trust the map."
     caveats = [

@@ -15,9 +15,10 @@ from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.reconstruct.halves import Halves
 from shrec_scipion.core.reconstruct.track import Track
 from shrec_scipion.core.settings import described
-from shrec_scipion.core.types import LEFT, RIGHT, Result, Strip
+from shrec_scipion.core.types import CONFIDENT, LEFT, RIGHT, Result, Strip
 from shrec_scipion.core.verdict.cause import Cause, Judgement
 from shrec_scipion.core.verdict.hand import Depth
+from shrec_scipion.core.verdict.settings import VERDICT
 from shrec_scipion.io import results
 from shrec_scipion.io.checkpoints import read_checkpoint, write_checkpoint
 from shrec_scipion.io.folder import Work
@@ -35,6 +36,14 @@ from shrec_scipion.stages.solution import Solution, judged
 from shrec_scipion.stages.tracked import Tracked
 
 POLISHING = "polishing.npz"
+NO_RESOLUTION = (
+    "No resolution is stated, since the images clearly favour another symmetry. The half maps agree to "
+    "{:.1f} Å, but both can be wrong in the same way."
+)
+TOO_MANY_LINES = (
+    "The map ends at {:.1f} Å: beyond that, this helix has too many layer lines for the polishing. "
+    "RELION can go on from these poses."
+)
 
 
 @dataclass(frozen=True)
@@ -90,28 +99,18 @@ class Job:
             return self.write(Outcome(result, plots=solution.plots))
         posing, halves = found
         solution = with_refined_symmetry(solution, posing)
-        asked = None if self.options.hand == AUTO else self.options.hand
-        if self.options.symmetry and not asked:
-            given, found_twist = (
-                self.options.symmetry[1],
-                solution.result.candidates[solution.result.chosen].symmetry.twist_deg,
-            )
-            period = 360 / self.options.symmetry[2]
-            asked = (
-                RIGHT
-                if abs(wrap(given - found_twist, period)) <= abs(wrap(given + found_twist, period))
-                else LEFT
-            )
+        asked = self._asked_hand(solution.result)
         result = choose_hand(solution.result, posing, asked, self.known_hand, bool(self.options.mirrored))
         if posing.magnification is not None:
             (xx, xy), (_, yy) = posing.magnification.tolist()
             result.measurements["anisotropy_deg"] = math.degrees(math.atan2(2 * xy, xx - yy)) / 2
         if polish:
             result.settings = {**result.settings, "polish": described(POLISH)}
-        return self.write(
-            outcome_of(result, solution, posing, halves, self.straightener.segments, polish, self.workers),
-            solution.models,
-        )
+        segments = self.straightener.segments
+        outcome = outcome_of(result, solution, posing, halves, segments, polish, self.workers)
+        if _is_rejected(solution):
+            _withhold_resolution(outcome.result)
+        return self.write(outcome, solution.models)
 
     def write(self, outcome: Outcome, models: Models | None = None) -> Result:
         """Add what every method reports, and write the folder."""
@@ -131,8 +130,18 @@ class Job:
             self.workers.from_leader(lambda: write_models(self.work.path, models))
         return publish(self.work.path, self.particles, replace(outcome, result=result), self.workers)
 
+    def _asked_hand(self, result: Result) -> str | None:
+        """That of `--hand` or else of `--symmetry`. `result` is right-handed."""
+        if self.options.hand != AUTO:
+            return self.options.hand
+        if not self.options.symmetry:
+            return None
+        (_, given, cn), found = self.options.symmetry, result.candidates[result.chosen].symmetry.twist_deg
+        return RIGHT if abs(wrap(given - found, 360 / cn)) <= abs(wrap(given + found, 360 / cn)) else LEFT
+
     def _polished(self, solution: Solution) -> tuple[Posing, Halves] | None:
         path, workers = self.work.checkpoints / POLISHING, self.workers
+        pixel = self.straightener.segments.pixel_angstrom
         progress = workers.from_leader(
             lambda: read_checkpoint(path, (Progress, Posing, Tracked, Strip, Ctf, Track, Depth))
         )
@@ -146,14 +155,31 @@ class Job:
             found = pose_all(self.straightener, solution, self.hold_lattice, workers)
             if found is None:
                 return None
-            progress = Progress(
-                found[0], solution.models.candidates[solution.result.chosen].basis.resolution_angstrom
-            )
+            searched = solution.models.candidates[solution.result.chosen].basis.resolution_angstrom
+            progress = Progress.after(found[0], searched, pixel)
             del found
             save(progress)
         posing = progress.posing
-        stitcher = restitcher(self.straightener, posing.models[0], self.straightener.segments.pixel_angstrom)
+        stitcher = restitcher(self.straightener, posing.models[0], pixel)
         if posing.magnification is not None:
             stitcher = replace(stitcher, magnification=posing.magnification)
         self.straightener.forget_strips()
-        return posing, Polisher(stitcher, progress, workers, save).polish()
+        halves = Polisher(stitcher, progress, workers, save).polish()
+        if progress.map_angstrom == progress.finest_angstrom > 2 * pixel:
+            solution.result.notes.append(TOO_MANY_LINES.format(progress.finest_angstrom))
+        return posing, halves
+
+
+def _is_rejected(solution: Solution) -> bool:
+    """Whether the search found the chosen candidate clearly worse than the first."""
+    result, leads = solution.result, solution.plots.get("candidate_lead_sigma", ())
+    if result.chosen < len(leads):
+        return bool(result.chosen and leads[result.chosen] >= VERDICT.lead_sigma)
+    return bool(result.chosen and result.judgement and result.judgement.verdict == CONFIDENT)
+
+
+def _withhold_resolution(result: Result) -> None:
+    """Other Bessel orders on the same layer lines fit both halves alike, so their FSC is as good."""
+    if "resolution_angstrom" in result.measurements:
+        agreed = result.measurements["halves_agree_angstrom"] = result.measurements.pop("resolution_angstrom")
+        result.notes.append(NO_RESOLUTION.format(agreed))

@@ -91,7 +91,8 @@ class Options:
             and cn == int(cn)
         ):
             raise InputError(
-                f"A symmetry is a rise from {SMALLEST_RISE_ANGSTROM} Å, a twist within ±360° and a whole Cn from 1, not {rise:g}, {twist:g} and {cn:g}."
+                f"A symmetry is a rise from {SMALLEST_RISE_ANGSTROM} Å, a twist within ±360° and a whole "
+                f"Cn from 1, not {rise:g}, {twist:g} and {cn:g}."
             )
         if self.cn or self.rise_angstrom or self.twist_deg or self.method == "spectral":
             raise InputError(

@@ -52,7 +52,7 @@ def postprocess(
     threads: int = 1,
     overwrite: bool = False,
 ) -> Result:
-    """Sharpen the sum of the half maps, and impose a known symmetry with no seam. A mask is made if need be."""
+    """Sharpen the half maps' sum, and impose a known symmetry with no seam. A mask is made if need be."""
     start = start.completed()
     find_version()
     paths = start.need("half_maps")

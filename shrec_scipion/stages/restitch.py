@@ -22,7 +22,7 @@ FINEST_PX = 2.5
 
 @dataclass(frozen=True)
 class Restitcher:
-    """`radius_angstrom` holds all the protein. `magnification` is (2, 2), what the optics table left uneven."""
+    """`radius_angstrom` holds all the protein. `magnification` is (2, 2), beyond the optics table's."""
 
     images: Images
     segments: Segments

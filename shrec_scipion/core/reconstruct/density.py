@@ -27,7 +27,7 @@ def frequencies(model: HelixModel) -> np.ndarray:
 
 
 class Density:
-    """That of a model's lines, with its own transforms or with these (l, samples) ones. It is 0 outside the tube."""
+    """That of a model's lines, or of other (l, samples) transforms on them. It is 0 outside the tube."""
 
     def __init__(self, model: HelixModel, transforms: np.ndarray | None = None) -> None:
         basis, self._orders, self._heights = model.basis, model.orders, model.heights
@@ -51,7 +51,7 @@ class Density:
     def volume(
         self, length_px: int, width_px: int, pixel_angstrom: float, slab_angstrom: float = 0.0
     ) -> np.ndarray:
-        """A (length, width, width) float32 map about its centre. Each section is the mean of a slab this thick."""
+        """A centred (length, width, width) float32 map. Each section is the mean of a slab this thick."""
         grid = (np.arange(width_px) - width_px // 2) * pixel_angstrom
         radius = np.hypot(grid[:, None], grid)
         rows, columns = np.nonzero(radius < self._radius)

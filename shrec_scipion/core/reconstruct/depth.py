@@ -56,14 +56,17 @@ def refocused(view: View, model: HelixModel, track: Track) -> Track:
 
 @dataclass(frozen=True)
 class DepthVote:
-    """The size of one strip's depth term, 1 for the model's hand and -1 for the other, and the information on it."""
+    """One strip's depth term, 1 for the model's hand and -1 for the other, and the inverse of its variance."""
 
     size: float
     information: float
 
 
 def depth_vote(view: View, model: HelixModel, track: Track) -> DepthVote:
-    """By least squares, beside the strip's own scale, blur, defocus, astigmatism and staining. The view's depth is 1."""
+    """Fitted together with the strip's own scale, blur, defocus, astigmatism and staining.
+
+    The view's depth must be 1.
+    """
     projection = Projection(view, model, track)
     slices, count = projection.slices(model.transforms(projection.step)), view.frequency_count
     tube = np.zeros_like(slices)

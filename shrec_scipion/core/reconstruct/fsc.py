@@ -57,7 +57,7 @@ class Shells:
 
 @dataclass(frozen=True)
 class Correlation:
-    """`fsc` and its standard `error`, at the (shells,) frequencies. The helix is strongest in shell `strongest`."""
+    """`fsc` and its standard `error`, both (shells,). The helix has most power in shell `strongest`."""
 
     fsc: np.ndarray
     error: np.ndarray
@@ -89,6 +89,10 @@ class Correlation:
         passed = int(np.argmax(np.r_[(self.fsc - self.error)[self.strongest :] < threshold, True]))
         return float(1 / self.per_angstrom[max(self.strongest + passed - 1, 1)]) if passed else None
 
+    def ends_above(self, threshold: float) -> bool:
+        """Whether the finest shells agree so well, whatever gaps lie between the layer lines before them."""
+        return bool(self.fsc[-1] - self.error[-1] >= threshold)
+
     @property
     def reaches_limit(self) -> bool:
         """Whether the curve ends above the threshold, so that the resolution is only a bound."""
@@ -96,7 +100,7 @@ class Correlation:
 
     @property
     def figure_of_merit(self) -> np.ndarray:
-        """(shells,) the expected correlation of the full map with the truth (Rosenthal and Henderson, 2003)."""
+        """(shells,) the full map's expected correlation with the truth (Rosenthal and Henderson, 2003)."""
         fsc = np.clip(self.fsc, 0, 1)
         return np.sqrt(2 * fsc / (1 + fsc))
 

@@ -49,13 +49,11 @@ class Halves:
     posteriors: Sequence[Posterior]
 
     @staticmethod
-    def fit(sample: Sample, models: Pair, tracks: Sequence[Track]) -> Halves:
-        """Refit each model to its own half of the strips."""
+    def fit(sample: Sample, models: Pair, tracks: Sequence[Track], steps: int = CONJUGATE_STEPS) -> Halves:
+        """Refit each model to its own half of the strips, in at most so many conjugate gradients."""
         views = sample.views(models[0].basis.resolution_angstrom, tracks)
         fits = [
-            fit_lines(
-                model, [(views[index], track) for index, track in half], sample.workers, CONJUGATE_STEPS
-            )
+            fit_lines(model, [(views[index], track) for index, track in half], sample.workers, steps)
             for model, half in zip(models, _split(sample.strips, tracks))
         ]
         return Halves([model for model, _ in fits], [posterior for _, posterior in fits])
@@ -95,7 +93,7 @@ class Halves:
         )
 
     def weighted(self, box_angstrom: float, weights: np.ndarray) -> np.ndarray:
-        """The merged (l, samples) transforms, with the amplitude that the halves share times (shells,) weights."""
+        """Merged (l, samples) transforms, at the halves' common amplitude, times (shells,) weights."""
         shells, transforms = Shells(self.models[0], box_angstrom), self.merged[0].transforms()
         scale = np.sqrt(
             ratio(shells.products(*self.unfiltered).clip(0), shells.products(transforms, transforms))
@@ -131,12 +129,14 @@ def learnt_by_both(
     models: Pair, followed: Sequence[Followed], hold_lattice: bool
 ) -> tuple[Pair, list[Track]]:
     """`learnt_from`. The halves share the lattice and the flexibility, which are a dozen numbers."""
+    if not any(each.shows_helix for each in followed):
+        return models, [each.track for each in followed]
     learnt = [learnt_from(model, followed, hold_lattice) for model in models]
     return [model for model, _ in learnt], learnt[0][1]
 
 
 def _split(strips: Sequence[Strip], tracks: Sequence[Track]) -> list[list[tuple[int, Track]]]:
-    """Each half's strips by index: whole ones, or alternate stretches where that would leave a half nearly empty."""
+    """Each half's strips by index: whole ones or, if a half would be nearly empty, alternate stretches."""
     halves = [[(i, track) for i, track in enumerate(tracks) if half_of(strips[i]) == half] for half in (0, 1)]
     knots = [sum(track.fits.sum() for _, track in half) for half in halves]
     if min(knots) >= SMALLEST_HALF * sum(knots):
