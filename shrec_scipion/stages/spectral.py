@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass, field, replace
 from typing import Any, Callable
 
@@ -12,6 +13,7 @@ from shrec_scipion.core.engines.spectral import angles, pictures
 from shrec_scipion.core.engines.spectral.engine import SpectralEngine
 from shrec_scipion.core.engines.spectral.model import Denoiser, Placed
 from shrec_scipion.core.engines.spectral.options import SpectralOptions
+from shrec_scipion.core.engines.spectral.settings import SPECTRAL
 from shrec_scipion.core.engines.spectral.windows import aligned_segment
 from shrec_scipion.core.engines.survey import Survey
 from shrec_scipion.core.errors import InputError
@@ -28,8 +30,8 @@ from shrec_scipion.stages.options import Options
 from shrec_scipion.stages.outcome import MOST_PLOTTED, Outcome, embedding_colours
 from shrec_scipion.stages.solution import judged
 
-# Layer lines and polarity are learnt from at least this much filament, if there is that much.
-SAMPLE_ANGSTROM = 60_000.0
+log = logging.getLogger(__name__)
+
 FEWEST_SEGMENTS = 10
 BLANK, NO_LINES = "blank", "no layer lines"
 
@@ -59,7 +61,9 @@ class Spectral:
             if not np.isfinite(self._class_psi_deg).all():
                 raise InputError("Without the axis repair the particles need a 2D alignment (rlnAnglePsi).")
         enough = np.searchsorted(np.cumsum(straightener.sizes[straightener.order]), options.landmarks) + 1
-        filaments = straightener.order[: max(enough, len(straightener.first(SAMPLE_ANGSTROM)))].tolist()
+        filaments = straightener.order[
+            : max(enough, len(straightener.first(SPECTRAL.sample_angstrom)))
+        ].tolist()
         self._kept = dict(zip(filaments, workers.map(self._read, filaments, "Straightening filaments")))
         self._sample = [strip for strips in self._kept.values() for strip in strips]
         count = sum(len(strip.segments) for strip in self._sample)
@@ -144,12 +148,17 @@ def run_spectral(
     """All three steps. The result has no candidates, and its verdict is about the circle of all segments."""
     cn = options.cn or 1
     outcome = assign(particles, Spectral(particles, straightener, options.spectral, workers).search(cn), cn)
-    outcome.result.settings = {"spectral": described(options.spectral)}
+    outcome.result.settings = settings_of(options.spectral)
     if options.hand != LEFT:
         return outcome
     return replace(
         outcome, result=in_hand(outcome.result, LEFT), poses=outcome.poses and mirror_poses(outcome.poses)
     )
+
+
+def settings_of(options: SpectralOptions) -> dict[str, Any]:
+    """For `Result.settings`."""
+    return {"spectral": {**described(options), **described(SPECTRAL)}}
 
 
 def assign(particles: Particles, progress: Progress, cn: int) -> Outcome:
@@ -160,6 +169,12 @@ def assign(particles: Particles, progress: Progress, cn: int) -> Outcome:
     if placed is None:
         return Outcome(judged(result, Judgement(Cause.NO_CIRCLE)), None, plots)
     found = angles.assign(placed.point, placed.phasor, denoiser.lines, progress.line, denoiser.agreement, cn)
+    log.info(
+        "The circle of %d segments: %s; %s",
+        len(placed.point),
+        found.judgement.cause.label,
+        found.measurements,
+    )
     result = judged(result, found.judgement)
     result.measurements.update(found.measurements)
     plots.update(embedding_plots(particles, placed, cn))

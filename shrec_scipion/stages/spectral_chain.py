@@ -133,6 +133,7 @@ def _writing(
     def write(chain: _Chain, outcome: Outcome) -> Result:
         result, progress = outcome.result, chain.progress
         result.notes = chain.notes + result.notes
+        result.settings = spectral.settings_of(chain.options)
         result.options.update(
             input=str(chain.star),
             output=str(out),

@@ -7,8 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from shrec_scipion.core.engines.averages.engine import symmetry_from_averages
+from shrec_scipion.core.engines.averages.settings import AVERAGES
 from shrec_scipion.core.engines.map.engine import symmetry_from_map
+from shrec_scipion.core.engines.map.settings import MAP
 from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.settings import described
 from shrec_scipion.core.types import Result
 from shrec_scipion.io import results
 from shrec_scipion.io.folder import output_folder
@@ -47,9 +50,9 @@ def find_symmetry(
                 values.reshape(-1, *values.shape[-2:]), pixel, cn, diameter_angstrom
             )
         options = {"input": str(path), "output": str(out), "cn": cn, "diameter_angstrom": diameter_angstrom}
-        result = Result(
-            "", "", "map" if is_map else "averages", candidates=finding.candidates, options=options
-        )
+        method, settings = ("map", MAP) if is_map else ("averages", AVERAGES)
+        result = Result("", "", method, candidates=finding.candidates, options=options)
+        result.settings = {method: described(settings)}
         result.measurements, result.notes = finding.measurements, notes.of_measurements(finding.measurements)
         result = judged(result, finding.judgement)
         results.write_arrays(work.path / results.PLOTS, finding.plots)

@@ -101,7 +101,9 @@ def find_twist(images: Sequence[np.ndarray], pixel_angstrom: float, radius_angst
     crossovers = np.exp(np.arange(*np.log(CROSSOVER_RANGE_ANGSTROM), np.log(ROUGH_STEP)))
     table = rough.log_misfits(np.tile(moves, (len(images), 1, 1)), crossovers)
     best = int(table.min(axis=2).sum(axis=1).argmin())
-    ends = moves[table[best].argmin(axis=1), None] + moves[np.abs(moves).max(axis=1) < rough.resolution / 2] / 2
+    ends = (
+        moves[table[best].argmin(axis=1), None] + moves[np.abs(moves).max(axis=1) < rough.resolution / 2] / 2
+    )
 
     crossovers = crossovers[best] * FINE_STEP ** np.arange(-FINE_STEPS, FINE_STEPS + 1)
     table = fine.log_misfits(ends, np.r_[crossovers, np.inf]).min(axis=2)

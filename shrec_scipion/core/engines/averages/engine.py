@@ -9,6 +9,7 @@ from __future__ import annotations
 import logging
 
 import numpy as np
+from scipy import ndimage
 
 from shrec_scipion.core.engines.averages.crossover import find_twist
 from shrec_scipion.core.engines.averages.evidence import LineModel
@@ -18,7 +19,7 @@ from shrec_scipion.core.engines.averages.spectrum import Spectrum, find_lines, t
 from shrec_scipion.core.engines.averages.upright import Upright, stand_upright
 from shrec_scipion.core.engines.base import Finding
 from shrec_scipion.core.engines.survey import FINEST_PX
-from shrec_scipion.core.filaments.profile import STEP_ANGSTROM, Profile
+from shrec_scipion.core.filaments.profile import STEP_ANGSTROM, Profile, RadialDensity
 from shrec_scipion.core.helix import amyloid
 from shrec_scipion.core.helix.ranges import as_candidate
 from shrec_scipion.core.measurements import Measurements, Plots
@@ -46,7 +47,9 @@ def symmetry_from_averages(
     if not views:
         return Finding(Judgement(Cause.NO_FILAMENT))
     views.sort(key=lambda view: -_clarity(view, pixel))
-    log.info("Diameters by image, clearest first: %s", {v.number: round(2 * v.radius_px * pixel) for v in views})
+    log.info(
+        "Diameters by image, clearest first: %s", {v.number: round(2 * v.radius_px * pixel) for v in views}
+    )
 
     alike = _of_usual_radius(views)
     spectra = _spectra(alike, pixel)
@@ -96,6 +99,17 @@ def _spectra(views: list[Upright], pixel: float) -> list[Spectrum]:
     return [transform(part, pixel, rows, columns) for part in parts]
 
 
+def _textured_rings(views: list[Upright], pixel: float, radius: float) -> RadialDensity:
+    """How much each radius gives to the layer lines.
+
+    Variances add along the beam as densities do, so the Abel inversion of the ripple gives that. The mean
+    profile would not: the CTF's dark halo cancels the outer domains in it.
+    """
+    ripple = ndimage.gaussian_filter1d(np.mean([view.ripple for view in views], axis=0), 2.0)
+    outwards = np.arange(0, radius + STEP_ANGSTROM, STEP_ANGSTROM) / pixel + len(ripple) // 2
+    return Profile(np.interp(outwards, np.arange(len(ripple)), ripple + ripple[::-1])).density(radius)
+
+
 def _lattice(
     views: list[Upright],
     spectra: list[Spectrum],
@@ -109,11 +123,8 @@ def _lattice(
     finding.measurements["repeat_angstrom"] = spacings[0]
     if np.sum(heights * amyloid.CROSS_BETA_RANGE_ANGSTROM[1] < 1) < 2:
         return finding
-    profile = np.mean([view.profile + view.profile[::-1] for view in views], axis=0)
-    outwards = np.arange(0, radius + STEP_ANGSTROM, STEP_ANGSTROM) / pixel + len(profile) // 2
-    density = Profile(np.interp(outwards, np.arange(len(profile)), profile)).density(radius)
     finest = max(AVERAGES.finest_angstrom, 2 * radius / AVERAGES.periods_across, FINEST_PX * pixel)
-    model = LineModel(density, finest)
+    model = LineModel(_textured_rings(views, pixel, radius), finest)
     indexer = Indexer(spectra[: AVERAGES.searched_views], model, heights)
     found = indexer.search(cn)
     if len(spectra) > AVERAGES.searched_views:
@@ -131,7 +142,9 @@ def _lattice(
     return finding
 
 
-def _fibril(views: list[Upright], heights: np.ndarray, pixel: float, radius: float, cn: int | None) -> Finding:
+def _fibril(
+    views: list[Upright], heights: np.ndarray, pixel: float, radius: float, cn: int | None
+) -> Finding:
     cross_beta = tuple(float(1 / height) for height in heights if amyloid.is_cross_beta(height))[:1]
     twist = find_twist([view.within(1.5 * radius / pixel) for view in views], pixel, radius)
     if twist is None:
@@ -146,11 +159,15 @@ def _fibril(views: list[Upright], heights: np.ndarray, pixel: float, radius: flo
         rise_error = form.rise_angstrom * spacing / (2 * len(views[0].image) * pixel) if cross_beta else 0.0
         twist_error = 180 * form.rise_angstrom * twist.error_angstrom / crossover**2
         if cn in (None, form.cn):
-            candidates.append(as_candidate(form, twist.gain, (rise_error, twist_error), radius, not cross_beta))
+            candidates.append(
+                as_candidate(form, twist.gain, (rise_error, twist_error), radius, not cross_beta)
+            )
     return Finding(
         Judgement(Cause.AVERAGES_FIBRIL, length_angstrom=crossover, spacings_angstrom=cross_beta),
         candidates,
-        measurements=Measurements(crossover_angstrom=crossover, crossover_error_angstrom=twist.error_angstrom),
+        measurements=Measurements(
+            crossover_angstrom=crossover, crossover_error_angstrom=twist.error_angstrom
+        ),
     )
 
 

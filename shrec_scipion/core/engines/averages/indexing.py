@@ -83,7 +83,9 @@ class Indexer:
         """Lattices that were found in other averages, refined on these and best first."""
         views, found = range(len(self.spectra)), []
         for lattice in lattices:
-            table = np.array([[self._in_view(view, lattice, tilt, 0.0) for tilt in TILTS_DEG] for view in views])
+            table = np.array(
+                [[self._in_view(view, lattice, tilt, 0.0) for tilt in TILTS_DEG] for view in views]
+            )
             tilts = tuple(TILTS_DEG[table.argmax(axis=1)])
             start = Indexing(lattice, float(table.max(axis=1).sum()), tilts, (0.0,) * len(views))
             found.append(self._refined(self._refined(start, 1.0), 0.4))

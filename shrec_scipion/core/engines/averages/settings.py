@@ -34,7 +34,7 @@ class AveragesSettings:
         10, "periods in a diameter", "A fibril's strands are followed to this detail, which its classes keep."
     )
     sparsity: float = setting(
-        0.1,
+        0.15,
         "share of the best match",
         "A strand counts only if it matches the average this well. Fainter ones could mimic any twist.",
     )
@@ -42,7 +42,9 @@ class AveragesSettings:
         0.85, "share of the power", "A fibril this even across its axis has a two-fold; chance is 0.5."
     )
     crossover_error: float = setting(
-        0.1, "share of the crossover", "That of simulated averages one crossover long. Shorter ones have more."
+        0.1,
+        "share of the crossover",
+        "That of simulated averages one crossover long. Shorter ones have more.",
     )
     least_twist_gain: float = setting(
         0.1, "share of the misfit", "A twist must remove this much of what straight strands leave."

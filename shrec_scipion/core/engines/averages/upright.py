@@ -13,7 +13,7 @@ SHADING_SHARE = 1 / 16
 EDGE_SHARE = 0.12
 # Outer domains that the halo hides in the profile still show as ripple along the axis: at least this
 # share of the greatest, out to at most this multiple of the radius.
-RIPPLE_SHARE, MOST_WIDENING = 0.08, 1.7
+RIPPLE_SHARE, MOST_WIDENING = 0.04, 1.7
 # A fibril ends where that variance has fallen to this share, within this multiple of the radius.
 REACH_SHARE, MOST_REACH = 0.02, 4.0
 # Pixels above this share of the brightest are surely protein.
@@ -34,13 +34,15 @@ class Upright:
     Attributes:
         whole: (along, across) the rows that the filament fills, at the full width of the original.
         profile: the mean row.
-        radius_px: to the edge of the profile.
+        ripple: each column's variance along the axis, in detail of the size of subunits.
+        radius_px: to the edge of the profile or of the ripple.
         reach_px: how far out anything changes along the axis. A flat fibril reaches well past its radius.
         number: that of the image in its file, from 1.
     """
 
     whole: np.ndarray
     profile: np.ndarray
+    ripple: np.ndarray
     radius_px: float
     reach_px: float
     number: int
@@ -75,8 +77,8 @@ def stand_upright(image: np.ndarray, number: int, radius_px: float | None = None
     rough_radius = max(rough_radius, 2 * spread) if len(starts) > 1 else rough_radius
     _, angle, shift = max(_mirror_axis(image, *start, rough_radius) for start in starts)
     turned, inside = _turned(sign * image, angle, shift, size, size)
-    profile = _mean_row(turned, inside)
-    radius = radius_px or _widened(_edge(profile), _ripple(turned, inside))
+    profile, ripple = _mean_row(turned, inside), _ripple(turned, inside)
+    radius = radius_px or _widened(_edge(profile), ripple)
     distance = np.abs(np.arange(size) - size // 2)
     contrast = turned[:, distance <= MARGIN * radius + 2].std(axis=1)
     contrast = ndimage.uniform_filter1d(contrast, max(1, int(radius / 2)))
@@ -87,7 +89,8 @@ def stand_upright(image: np.ndarray, number: int, radius_px: float | None = None
     if len(rows) < max(FEWEST_ROWS, 1.5 * radius):
         return None
     kept = turned[rows[0] : rows[-1] + 1].astype(np.float32)
-    return Upright(kept, profile, float(radius), radius_px or _reach(kept, max(radius, rough_radius)), number)
+    reach = radius_px or _reach(kept, max(radius, rough_radius))
+    return Upright(kept, profile, ripple, float(radius), reach, number)
 
 
 def _reach(image: np.ndarray, radius_px: float) -> float:
@@ -177,7 +180,7 @@ def _turned(
 
 
 def _centre_of_symmetry(profile: np.ndarray) -> float:
-    """Found roughly from the profile's mass, then exactly from its slopes, which its edges rule."""
+    """The index about which the profile is even: roughly from its mass, then exactly from its slopes."""
     mass = np.maximum(profile - np.median(profile), 0)
     rough = int(np.argmax(np.convolve(mass, mass)))
     slope = ndimage.gaussian_filter1d(profile, 1.0, order=1)
@@ -195,6 +198,7 @@ def _centre_of_symmetry(profile: np.ndarray) -> float:
 
 
 def _edge(profile: np.ndarray) -> float:
+    """The radius in pixels at which a centred profile has fallen to the halo around it."""
     half = ndimage.gaussian_filter1d(profile + profile[::-1], 0.7)[len(profile) // 2 :]
     half = half - np.median(half[len(half) // 3 :])
     wall = np.flatnonzero(half >= 0.4 * half.max())[-1] if half.max() > 0 else 0
@@ -217,11 +221,11 @@ def _ripple(turned: np.ndarray, inside: np.ndarray) -> np.ndarray:
 
 
 def _widened(radius_px: float, ripple: np.ndarray) -> float:
+    """The radius, moved out to the last ripple. A gap may part an outer domain from the wall."""
     half = (ripple + ripple[::-1])[len(ripple) // 2 :][: int(MOST_WIDENING * radius_px) + 2]
     noise = half[int(radius_px) :].min(initial=half.max())
     # Where noise is strong its own ups and downs must not pass for protein.
     level = noise + max(RIPPLE_SHARE * (half.max() - noise), noise)
-    start = int(radius_px)
-    quiet = np.flatnonzero(half[start:] <= level)
-    # The smoothing has carried the ripple a pixel outwards.
-    return max(radius_px, float(start + quiet[0] - 2)) if len(quiet) else radius_px
+    last = np.flatnonzero(half > level).max(initial=0)
+    # Ripple that never ends is a neighbour's. The smoothing has carried the filament's a pixel outwards.
+    return max(radius_px, float(last - 1)) if last < len(half) - 1 else radius_px

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
-# The outline is judged on a copy with about this many voxels a side, where noise has averaged out.
+# The outline is judged on a copy with about this many voxels a side, where noise has averaged out. Its
+# grooves are smoothed away by a Gaussian of this standard deviation.
 OUTLINE_VOXELS, BULK_VOXELS = 48, 3.0
 # Density below this share of the outline's peak is solvent.
 SOLVENT_SHARE = 0.2

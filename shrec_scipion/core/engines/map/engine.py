@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,12 +23,14 @@ from shrec_scipion.core.engines.map.fitting import rank_symmetries
 from shrec_scipion.core.engines.map.peaks import find_peaks, self_correlation, wall_power
 from shrec_scipion.core.engines.map.reading import Reading, conclude, under_given_cn
 from shrec_scipion.core.engines.map.rings import map_pictures
+from shrec_scipion.core.engines.map.settings import MAP
 from shrec_scipion.core.measurements import Measurements, Plots
 from shrec_scipion.core.types import CONFIDENT, NONE, Symmetry
 
-# Maps are binned to about this voxel, which keeps an amyloid's 4.8 Å line, and to at most this side.
-WORKING_PIXEL_ANGSTROM, LARGEST_SIDE = 2.1, 400
+log = logging.getLogger(__name__)
+
 FEWEST_SLICES = 12
+# The axis is refined on this many pairs of places that the symmetry makes equal.
 AXIS_POINTS = 4000
 # A later axis replaces an earlier one only if it is better by this factor. A straight stack fits any.
 BETTER_AXIS = 1.05
@@ -43,7 +46,7 @@ class _Trial:
 
     @cached_property
     def merit(self) -> float:
-        """What is explained, and by how dense a lattice. A wrong axis turns any helix into a plain repeat."""
+        """The explained weight times the lattice's score, which is low for the bare shift of a wrong axis."""
         reading = self.reading
         if not _has_lattice(reading):
             return reading.explained_weight
@@ -58,7 +61,9 @@ def symmetry_from_map(
     volume: np.ndarray, pixel_angstrom: float, cn: int | None = None, diameter_angstrom: float | None = None
 ) -> Finding:
     """Read a (z, y, x) map. The twist has the map's own hand."""
-    factor = max(1, int(WORKING_PIXEL_ANGSTROM / pixel_angstrom), -(-max(volume.shape) // LARGEST_SIDE))
+    factor = max(
+        1, int(MAP.working_pixel_angstrom / pixel_angstrom), -(-max(volume.shape) // MAP.largest_side_px)
+    )
     factor = max(1, min(factor, min(volume.shape) // (2 * FEWEST_SLICES)))
     centre = (np.array(volume.shape) // 2 - (factor - 1) / 2) / factor
     volume, pixel = protein_positive(binned(volume, factor)), pixel_angstrom * factor
@@ -67,6 +72,7 @@ def symmetry_from_map(
     finding = conclude(trial.reading)
     if cn is not None and finding.candidates and finding.candidates[0].symmetry.cn != cn:
         finding = under_given_cn(finding, trial.reading, cn)
+    log.info("%s; %s", finding.judgement, [f"{c.symmetry}: {c.evidence:.2f}" for c in finding.candidates])
     finding.measurements["pixel_angstrom"] = pixel_angstrom
     finding.measurements["diameter_angstrom"] = 2 * trial.wall.outer_radius_px * pixel
     if finding.judgement.verdict != NONE:
@@ -76,6 +82,8 @@ def symmetry_from_map(
 
 
 def _best_trial(volume: np.ndarray, pixel: float, centre_px: np.ndarray, outer_px: float | None) -> _Trial:
+    """Read the map about each likely axis in turn, until one gives a helix."""
+
     def read(axis: Axis) -> _Trial:
         wall = cut_wall(volume, axis, outer_px)
         power, radius_px = wall_power(wall.values, wall.radii_px)
@@ -83,7 +91,17 @@ def _best_trial(volume: np.ndarray, pixel: float, centre_px: np.ndarray, outer_p
         peaks = peaks if len(wall.values) >= FEWEST_SLICES and not wall.crosswise else peaks[:0]
         length = len(wall.values) * pixel
         fits = rank_symmetries(peaks, length)
-        return _Trial(axis, wall, Reading(power, pixel, radius_px * pixel, length, peaks, fits))
+        reading = Reading(power, pixel, radius_px * pixel, wall.outer_radius_px * pixel, length, peaks, fits)
+        log.info(
+            "About the axis through voxel %s along %s (z, y, x): %.0f Å wide, %.0f Å long, %d peaks, %s",
+            axis.point_px.round(1),
+            axis.direction.round(3),
+            2 * reading.outer_radius_angstrom,
+            length,
+            len(peaks),
+            fits[0].symmetry if fits else "no lattice",
+        )
+        return _Trial(axis, wall, reading)
 
     def better(trials: list[_Trial]) -> _Trial:
         enough = max(trial.merit for trial in trials) / BETTER_AXIS

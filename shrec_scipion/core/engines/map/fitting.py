@@ -15,16 +15,15 @@ import numpy as np
 from scipy import special
 
 from shrec_scipion.core.engines.map.peaks import Peaks
+from shrec_scipion.core.engines.map.settings import MAP
 from shrec_scipion.core.geometry import is_near, wrap
 from shrec_scipion.core.helix.lattice import Lattice, superlattices
 from shrec_scipion.core.types import Symmetry
 
-# A peak is on a line if it is within this many cycles of it over the wall's length.
-TOLERANCE_CYCLES = 0.5
-# Under a Hann window, lines closer than this many cycles merge.
+# Lines of one order are 1 / rise apart, and merge under the window unless the helix is this many rises long.
 FEWEST_RISES = 3
-PAIRED_PEAKS = 14
-REFINED = 12
+# Lattices are drawn through pairs of this many peaks, and the best so many are refined.
+PAIRED_PEAKS, REFINED = 14, 12
 # Lattices with so many times the lines are tried as rivals.
 PRIMES = (2, 3, 5)
 # Symmetries are one if they differ by less than these shares of the rise and of a turn of the Cn axis.
@@ -38,9 +37,10 @@ class Indexing:
     Attributes:
         explained: (k,) which peaks lie on its lines.
         share: their part of the total weight.
-        score: the log likelihood, for each peak, over that of chance.
-        support, support_count: the weight and the number of the peaks that it explains and its best
-            denser rival does not. Near zero, the peaks do not pin this symmetry down.
+        score: s log(s / c) + (1 - s) log((1 - s) / (1 - c)), the log likelihood for each peak over that of
+            chance. s is `share`, and c is the chance that a random peak lies on one of its lines.
+        support, support_count: the weight and the number of the peaks that it explains and its best rival
+            with more subunits does not. Near zero, the peaks do not fix this symmetry.
     """
 
     symmetry: Symmetry
@@ -56,14 +56,16 @@ def rank_symmetries(peaks: Peaks, length_angstrom: float, cn: int | None = None)
     fits: list[Indexing] = []
 
     def consider(symmetries: Any) -> None:
-        wanted = [each for each in symmetries if cn in (None, each.cn) and _seen(each, length_angstrom)]
+        wanted = [
+            each for each in symmetries if cn in (None, each.cn) and _is_resolved(each, length_angstrom)
+        ]
         fresh = [_judge(each, peaks, length_angstrom) for each in wanted]
         tried: list[Symmetry] = []
         for fit in sorted(fresh, key=lambda fit: -fit.score):
             if len(tried) < REFINED and not any(is_same_symmetry(fit.symmetry, other) for other in tried):
                 tried.append(fit.symmetry)
                 fit = _judge(_refined(fit.symmetry, peaks, length_angstrom), peaks, length_angstrom)
-                if fit.support_count and _seen(fit.symmetry, length_angstrom):
+                if fit.support_count and _is_resolved(fit.symmetry, length_angstrom):
                     fits.append(fit)
         fits.sort(key=lambda fit: -fit.score)
 
@@ -94,16 +96,16 @@ def strongest_family(peaks: Peaks, length_angstrom: float) -> tuple[float, float
     if not len(turning):
         return 0.0, 0.0
     order, height = turning.order, turning.height_per_angstrom
-    on = np.abs(np.outer(height / order, order) - height) < TOLERANCE_CYCLES / length_angstrom
+    on = np.abs(np.outer(height / order, order) - height) < MAP.line_tolerance / length_angstrom
     best = on[np.argmax(on @ turning.weight)]
     weight = turning.weight * best
     return float((weight * order) @ height / ((weight * order) @ order)), float(weight.sum())
 
 
 def _from_pairs(peaks: Peaks, length_angstrom: float) -> Iterator[Symmetry]:
-    """What two peaks span. A fibril's heavy peaks are all of one family, so others are sought out too."""
+    """The lattices through pairs of peaks. A fibril's strongest are of one family, so others are added."""
     slope, _ = strongest_family(peaks, length_angstrom)
-    apart = np.abs(peaks.height_per_angstrom - slope * peaks.order) > 2 * TOLERANCE_CYCLES / length_angstrom
+    apart = np.abs(peaks.height_per_angstrom - slope * peaks.order) > 2 * MAP.line_tolerance / length_angstrom
     family = np.flatnonzero(~apart)
     lowest = family[np.argsort(peaks.order[family], kind="stable")[:2]]
     chosen = sorted({*family[: PAIRED_PEAKS // 2], *lowest, *np.flatnonzero(apart)[:PAIRED_PEAKS]})
@@ -115,22 +117,23 @@ def _from_pairs(peaks: Peaks, length_angstrom: float) -> Iterator[Symmetry]:
 
 
 def is_same_symmetry(first: Symmetry, second: Symmetry) -> bool:
+    """Whether two symmetries, with their hands, are one within what a local search mends."""
     return is_near(first, second, SAME_RISE, SAME_TWIST * 360 / first.cn)
 
 
-def _seen(symmetry: Symmetry, length_angstrom: float) -> bool:
+def _is_resolved(symmetry: Symmetry, length_angstrom: float) -> bool:
     return 0 < symmetry.rise_angstrom <= length_angstrom / FEWEST_RISES
 
 
 def _cycles(symmetry: Symmetry, peaks: Peaks) -> np.ndarray:
-    """How many cycles each peak advances under one rise and twist: a whole number on a line."""
+    """Z rise + n twist / 360 for each peak. By the selection rule it is whole on a layer line."""
     return peaks.height_per_angstrom * symmetry.rise_angstrom + peaks.order * symmetry.twist_deg / 360
 
 
 def _misses(symmetry: Symmetry, peaks: Peaks, length_angstrom: float) -> np.ndarray:
     """Each peak's distance from its nearest line, in tolerances."""
     miss = np.abs(wrap(_cycles(symmetry, peaks), 1)) * length_angstrom / symmetry.rise_angstrom
-    return np.where(peaks.order % symmetry.cn == 0, miss / TOLERANCE_CYCLES, np.inf)
+    return np.where(peaks.order % symmetry.cn == 0, miss / MAP.line_tolerance, np.inf)
 
 
 def _refined(symmetry: Symmetry, peaks: Peaks, length_angstrom: float) -> Symmetry:
@@ -148,15 +151,15 @@ def _refined(symmetry: Symmetry, peaks: Peaks, length_angstrom: float) -> Symmet
 def _judge(symmetry: Symmetry, peaks: Peaks, length_angstrom: float) -> Indexing:
     explained = _misses(symmetry, peaks, length_angstrom) < 1
     share = min(float(peaks.weight[explained].sum() / peaks.weight.sum()), 1.0)
-    chance = 2 * TOLERANCE_CYCLES * symmetry.rise_angstrom / length_angstrom / symmetry.cn
+    chance = 2 * MAP.line_tolerance * symmetry.rise_angstrom / length_angstrom / symmetry.cn
     score = special.rel_entr(share, chance) + special.rel_entr(1 - share, 1 - chance) if share > chance else 0
     return Indexing(symmetry, explained, share, float(score), *_support(symmetry, peaks[explained]))
 
 
 def _support(symmetry: Symmetry, peaks: Peaks) -> tuple[float, int]:
-    """The least weight, and the least number, of these peaks that any denser lattice would lose."""
+    """The least weight, and the least number, of these peaks that any lattice with more subunits would lose."""
     around, along = peaks.order // symmetry.cn, np.rint(_cycles(symmetry, peaks)).astype(int)
-    # Indices that share a large factor mark a denser lattice too.
+    # Indices that share a large factor mark such a lattice too.
     common = int(
         np.gcd.reduce((np.outer(around[:8], along) - np.outer(along[:8], around)).ravel(), initial=0)
     )
@@ -170,6 +173,8 @@ def _support(symmetry: Symmetry, peaks: Peaks) -> tuple[float, int]:
 def _distinct(fits: list[Indexing]) -> list[Indexing]:
     kept: list[Indexing] = []
     for fit in fits:
-        if math.isfinite(fit.score) and not any(is_same_symmetry(fit.symmetry, other.symmetry) for other in kept):
+        if math.isfinite(fit.score) and not any(
+            is_same_symmetry(fit.symmetry, other.symmetry) for other in kept
+        ):
             kept.append(fit)
     return kept

@@ -11,12 +11,15 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage, signal
 
+from shrec_scipion.core.engines.map.settings import MAP
+
+# Heights are sampled this many times as finely as the helix' length resolves.
 PADDING = 4
 # Power under this share of the mean is not believed: interpolation and the window make as much.
 FLOOR_SHARE = 0.02
-# A peak must stand this many standard deviations of its band above the median, which is a multiple of
-# the median within these bounds. Noise from a single ring, the worst case, seldom passes the higher.
-PEAK_SIGMAS, LEAST_CONTRAST, ENOUGH_CONTRAST = 4.0, 3.0, 12.0
+# The threshold for a peak is kept within these multiples of its band's median power. Noise from a single
+# ring, the worst case, seldom passes the higher.
+LEAST_CONTRAST, ENOUGH_CONTRAST = 3.0, 12.0
 # The Hann window's highest side lobe has 0.07 % of its peak's power.
 SIDE_LOBE = 0.003
 # A peak's surroundings along Z, in units of one over the length, and a band's width in the same.
@@ -51,6 +54,7 @@ class Peaks:
 def wall_power(wall: np.ndarray, radii_px: np.ndarray) -> tuple[np.ndarray, float]:
     """Power (Z, n) of (height, radius, azimuth) rings, and the radius in voxels at which most of it lies.
 
+    It is the sum over rings of r |F(r, n, Z)|², where F is a ring's transform around and along the axis.
     Z is in the order of `fftfreq`, PADDING times as fine as the length allows; n runs from 0.
     """
     orders = fft.rfft(wall, axis=2)[..., : wall.shape[2] // 2]
@@ -77,7 +81,7 @@ def find_peaks(power: np.ndarray, radius_angstrom: float, pixel_angstrom: float,
     total, background, needed = _band_levels(power, band)
     floor = FLOOR_SHARE * power[:, 1:].mean() + np.finfo(np.float32).tiny
 
-    row, column = np.nonzero(_summits(power) & (power > ENOUGH_CONTRAST * floor))
+    row, column = np.nonzero(_local_maxima(power) & (power > ENOUGH_CONTRAST * floor))
     reach = np.arange(-SURROUNDINGS * PADDING, SURROUNDINGS * PADDING + 1)
     around = power[(row[:, None] + reach) % len(power), column[:, None]]
     level = np.maximum(np.median(around, axis=1), background[band[row, column]])
@@ -111,7 +115,7 @@ def self_correlation(power: np.ndarray, slices: int, azimuths: int) -> np.ndarra
     return np.roll(table / overlap[:, None] / (table[0, 0] or 1), azimuths // 2, axis=1)
 
 
-def _summits(power: np.ndarray) -> np.ndarray:
+def _local_maxima(power: np.ndarray) -> np.ndarray:
     return power == ndimage.maximum_filter1d(power, 2 * PADDING + 1, axis=0, mode="wrap")
 
 
@@ -128,4 +132,4 @@ def _band_levels(power: np.ndarray, band: np.ndarray) -> tuple[np.ndarray, ...]:
     )
     # The cube root of a sum of squares is near normal, and peaks do not reach its lower half.
     spread = ndimage.gaussian_filter1d(1 - np.cbrt(low / (median + np.finfo(float).tiny)), 1.0)
-    return total, median, np.clip((1 + PEAK_SIGMAS * spread) ** 3, LEAST_CONTRAST, ENOUGH_CONTRAST)
+    return total, median, np.clip((1 + MAP.peak_sigma * spread) ** 3, LEAST_CONTRAST, ENOUGH_CONTRAST)

@@ -1,8 +1,8 @@
-"""What the peaks of a map allow one to say."""
+"""The verdict on a map, from its peaks and the symmetries that index them."""
 
 from __future__ import annotations
 
-import math
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,38 +16,33 @@ from shrec_scipion.core.engines.map.fitting import (
 )
 from shrec_scipion.core.engines.map.peaks import Peaks
 from shrec_scipion.core.engines.map.seam import step_beside_seam
+from shrec_scipion.core.engines.map.settings import MAP
 from shrec_scipion.core.helix import amyloid
 from shrec_scipion.core.helix.ranges import as_candidate
 from shrec_scipion.core.measurements import Measurements
 from shrec_scipion.core.types import Candidate
 from shrec_scipion.core.verdict.cause import Cause, Judgement
 
+log = logging.getLogger(__name__)
+
 CANDIDATES_LISTED = 5
 # A rival with less than this share of the best score would only be clutter.
 WORTH_LISTING = 0.6
-# Weights are in bands of resolution. Lighter peaks than this, unless they are many, are no helix.
-LEAST_WEIGHT, MANY_PEAKS = 0.25, 4
-# Any two peaks span some lattice. To be sure of one takes this many, with this share of the weight, that
-# every denser lattice would lose. As many peaks that only a sparser lattice explains make it a pseudo-symmetry.
-SUPPORT_COUNT, SUPPORT_SHARE = 3, 0.03
-CONFIDENT_SHARE = 0.7
 # A pseudo-symmetry has up to this many subunits in the place of one.
 MOST_ALIKE = 5
-# In log likelihood for each peak: half of what a lattice of twice the rise loses.
-LEAST_LEAD = math.log(2) / 2
-# Less of a turn than this from end to end is a straight stack, or merely an oval.
-LEAST_TURN_DEG = 5.0
-# With less of a turn than this, a C1 lattice could be a denser one seen about the wrong axis.
-PLAIN_TURN_DEG = 30.0
 
 
 @dataclass(frozen=True)
 class Reading:
-    """What a map shows about one axis: its `wall_power`, the peaks in that, and their symmetries."""
+    """What a map shows about one axis: its `wall_power`, the peaks in that, and their symmetries.
+
+    `radius_angstrom` is that at which most of the power lies.
+    """
 
     power: np.ndarray
     pixel_angstrom: float
     radius_angstrom: float
+    outer_radius_angstrom: float
     length_angstrom: float
     peaks: Peaks
     fits: list[Indexing]
@@ -63,8 +58,18 @@ class Reading:
         """Whether the best lattice is a shift with hardly a turn, which holds about any axis."""
         best = self.fits[0].symmetry
         return (
-            best.cn == 1 and abs(best.twist_deg) * self.length_angstrom < PLAIN_TURN_DEG * best.rise_angstrom
+            best.cn == 1
+            and abs(best.twist_deg) * self.length_angstrom < MAP.plain_turn_deg * best.rise_angstrom
         )
+
+    def share_of_family(self, slope: float) -> float:
+        """The share of the wall's variance that lies on the lines Z = slope n of one turning cross-section."""
+        heights = np.fft.fftfreq(len(self.power), self.pixel_angstrom)[:, None]
+        orders = np.arange(self.power.shape[1])
+        # The Hann window's main lobe reaches two cycles. Order 0 has no opposite, and counts half.
+        on = np.abs(heights - slope * orders) * self.length_angstrom < 2
+        power = self.power * np.where(orders > 0, 1, 0.5)
+        return float(power[on & (orders > 0)].sum() / power.sum())
 
     def candidate(self, fit: Indexing) -> Candidate:
         errors = standard_errors(fit, self.peaks, self.length_angstrom)
@@ -74,7 +79,7 @@ class Reading:
 def conclude(reading: Reading) -> Finding:
     """The verdict, its reason and the candidates."""
     best = reading.fits[0] if reading.fits else None
-    if reading.explained_weight < LEAST_WEIGHT and not (best and best.explained.sum() >= MANY_PEAKS):
+    if reading.explained_weight < MAP.least_weight and not (best and best.explained.sum() >= MAP.many_peaks):
         return Finding(Judgement(Cause.MAP_NO_HELIX))
     slope, family_weight = strongest_family(reading.peaks, reading.length_angstrom)
     # One stray peak beside a fibril's family would give it a rise.
@@ -85,16 +90,16 @@ def conclude(reading: Reading) -> Finding:
     if (
         not best
         or np.sum(best.explained & off_family) < least_support
-        or reading.peaks.weight[best.explained].sum() < (1 - SUPPORT_SHARE) * family_weight
+        or reading.peaks.weight[best.explained].sum() < (1 - MAP.support_share) * family_weight
     ):
         return _one_family(reading, slope)
     others = reading.fits[1:]
-    twin = next((fit for fit in others if _is_exact_form(fit, best) or _is_pseudo_form(fit, best)), None)
-    rivals = [fit for fit in others if fit is not twin and fit.score > WORTH_LISTING * best.score]
-    fits = [best, *([twin] if twin else []), *rivals]
+    alike = next((fit for fit in others if _is_exact_form(fit, best) or _is_pseudo_form(fit, best)), None)
+    rivals = [fit for fit in others if fit is not alike and fit.score > WORTH_LISTING * best.score]
+    fits = [best, *([alike] if alike else []), *rivals]
     candidates = [reading.candidate(fit) for fit in fits[:CANDIDATES_LISTED]]
     return _with_seam(
-        Finding(_judge(reading, twin), candidates, measurements=Measurements(explained_share=best.share)),
+        Finding(_judge(reading, alike), candidates, measurements=Measurements(explained_share=best.share)),
         reading,
     )
 
@@ -115,34 +120,40 @@ def under_given_cn(free: Finding, reading: Reading, cn: int) -> Finding:
 
 
 def _is_exact_form(fit: Indexing, best: Indexing) -> bool:
+    """Whether `fit` has fewer subunits and explains more peaks, so that `best` is only a pseudo-symmetry."""
     index = (fit.symmetry.rise_angstrom / fit.symmetry.cn) / (best.symmetry.rise_angstrom / best.symmetry.cn)
     gained = np.sum(fit.explained & ~best.explained)
     return bool(
-        index < MOST_ALIKE + 0.5 and gained >= SUPPORT_COUNT and fit.share > best.share + SUPPORT_SHARE
+        index < MOST_ALIKE + 0.5
+        and gained >= MAP.support_count
+        and fit.share > best.share + MAP.support_share
     )
 
 
 def _is_pseudo_form(fit: Indexing, best: Indexing) -> bool:
-    """Whether this denser lattice would pass but for the best one, whose extra lines may be the map's flaws."""
+    """Whether `fit` has more subunits and would pass but for `best`, whose extra lines may be flaws."""
     is_denser = not (fit.explained & ~best.explained).any() and _is_exact_form(best, fit)
-    return is_denser and fit.share >= CONFIDENT_SHARE * best.share and fit.support_count >= SUPPORT_COUNT
+    return (
+        is_denser and fit.share >= MAP.confident_share * best.share and fit.support_count >= MAP.support_count
+    )
 
 
-def _judge(reading: Reading, twin: Indexing | None) -> Judgement:
+def _judge(reading: Reading, alike: Indexing | None) -> Judgement:
     best, *rivals = reading.fits
     doubts = {
-        Cause.MAP_ALIKE_SUBUNITS: twin is not None,
+        Cause.MAP_ALIKE_SUBUNITS: alike is not None,
         Cause.MAP_PLAIN_REPEAT: reading.plain_repeat,
-        Cause.MAP_UNEXPLAINED: best.share < CONFIDENT_SHARE,
-        Cause.MAP_FEW_LINES: best.support_count < SUPPORT_COUNT
-        or best.support < SUPPORT_SHARE * reading.peaks.weight.sum(),
-        Cause.MAP_CLOSE_RIVAL: bool(rivals) and best.score - rivals[0].score < LEAST_LEAD,
+        Cause.MAP_UNEXPLAINED: best.share < MAP.confident_share,
+        Cause.MAP_FEW_LINES: best.support_count < MAP.support_count
+        or best.support < MAP.support_share * reading.peaks.weight.sum(),
+        Cause.MAP_CLOSE_RIVAL: bool(rivals) and best.score - rivals[0].score < MAP.least_lead,
     }
     cause = next((cause for cause, holds in doubts.items() if holds), Cause.MAP_CONFIRMED)
     return Judgement(cause, share=best.share, count=int(best.explained.sum()))
 
 
 def _with_seam(finding: Finding, reading: Reading) -> Finding:
+    """If there is a seam, the step between like subunits comes first."""
     best = finding.candidates[0]
     step = step_beside_seam(best.symmetry, reading.power, reading.radius_angstrom, reading.pixel_angstrom)
     if step is None:
@@ -162,7 +173,7 @@ def _with_seam(finding: Finding, reading: Reading) -> Finding:
 def _one_family(reading: Reading, slope: float) -> Finding:
     """The map shows continuous helices, which fix the ratio of twist to rise and neither one."""
     length, peaks, rate_deg = reading.length_angstrom, reading.peaks, -360 * slope
-    if abs(rate_deg) * length < LEAST_TURN_DEG:
+    if abs(rate_deg) * length < MAP.least_turn_deg:
         return Finding(Judgement(Cause.MAP_NO_HELIX))
     crossover, (shortest, longest) = 180 / abs(rate_deg), amyloid.CROSSOVER_RANGE_ANGSTROM
     if crossover < shortest:
@@ -175,12 +186,19 @@ def _one_family(reading: Reading, slope: float) -> Finding:
     fold = next(
         n
         for n in folds
-        if peaks.weight[on & (peaks.order % n > 0)].sum() < SUPPORT_SHARE * peaks.weight[on].sum()
+        if peaks.weight[on & (peaks.order % n > 0)].sum() < MAP.support_share * peaks.weight[on].sum()
     )
-    # An amyloid's section is of low order, and no strong layer line stands beside it.
     strongest = abs(peaks.order[on & (peaks.order > 0)][0])
-    has_subunits = peaks.weight[~on].sum() > (1 - CONFIDENT_SHARE) * peaks.weight.sum()
-    if crossover > longest or has_subunits or strongest > 2 * amyloid.LARGEST_FOLD:
+    share = reading.share_of_family(slope)
+    signs = {
+        "crossover": crossover <= longest,
+        "width": 2 * reading.outer_radius_angstrom <= MAP.widest_amyloid_angstrom,
+        "a section of low order": strongest <= 2 * amyloid.LARGEST_FOLD,
+        "a section that explains the map": share >= MAP.ribbon_share,
+        "no other layer lines": peaks.weight[on].sum() >= MAP.confident_share * peaks.weight.sum(),
+    }
+    log.debug("One family explains %.2f of the variance. The signs of an amyloid: %s", share, signs)
+    if not all(signs.values()):
         return Finding(Judgement(Cause.MAP_STRAIGHT_ROWS))
     forms = amyloid.stacking_forms(fold, rate_deg, amyloid.CROSS_BETA_ANGSTROM)[:2]
     candidates = [as_candidate(form, 0.0, (0.0, 0.0), reading.radius_angstrom, True) for form in forms]

@@ -1,7 +1,8 @@
 """A seam: two kinds of subunit alternate on a lattice that cannot close on them, as in a microtubule.
 
-The alternation is half a wave of the lattice. Where that wave's order is odd, its half has no whole order, and
-shows as two equal peaks at the orders on either side. They are faint, so all their repeats are tested as one.
+The alternation gives a layer line at (n / 2, Z / 2), where (n, Z) is a line of the lattice. If n is odd that
+order is not whole, and shows as two equal peaks at the orders on either side. Such pairs are faint, so all
+that the lattice predicts are tested together.
 """
 
 from __future__ import annotations
@@ -9,14 +10,15 @@ from __future__ import annotations
 import numpy as np
 
 from shrec_scipion.core.engines.map.peaks import FLOOR_SHARE, PADDING, SIDE_LOBE, SURROUNDINGS
+from shrec_scipion.core.engines.map.settings import MAP
 from shrec_scipion.core.geometry import wrap
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.types import Symmetry
 
+# The most and the fewest pairs that are tested.
 PLACES, FEWEST_PLACES = 12, 8
-# The peaks' mean excess must be this many standard errors, and most must stand this far above their
-# surroundings, since the grid's own ripples can repeat with the helix.
-SEAM_SIGMAS, SEAM_CONTRAST = 5.0, 2.0
+# Most pairs must have this multiple of their surroundings' power: the grid's ripples repeat with a helix too.
+SEAM_CONTRAST = 2.0
 # One cycle from its top, a clean peak has a quarter of the power.
 SHARPNESS = 1.7
 NEIGHBOURING_ORDERS = 5
@@ -50,7 +52,7 @@ def step_beside_seam(
         rows = np.rint(height[halves] / 2 * len(power) * pixel_angstrom).astype(int)
         excess = _pair_excess(power, rows, order[halves] // 2)
         error = excess.std(ddof=1) / np.sqrt(len(excess))
-        stands_out = excess.mean() > SEAM_SIGMAS * error and np.median(excess) > np.log(SEAM_CONTRAST)
+        stands_out = excess.mean() > MAP.seam_sigma * error and np.median(excess) > np.log(SEAM_CONTRAST)
         if stands_out and _peaks_there(power, rows, order[halves] // 2):
             return _like_to_like(symmetry, order[halves[0]] / 2, height[halves[0]] / 2)
     return None
@@ -77,6 +79,7 @@ def _pair_excess(power: np.ndarray, rows: np.ndarray, orders: np.ndarray) -> np.
 
 
 def _like_to_like(symmetry: Symmetry, order: float, height_per_angstrom: float) -> Symmetry | None:
+    """The least multiple of the step under which the alternation's line keeps its phase."""
     for steps in range(1, MOST_STEPS + 1):
         step = Symmetry(steps * symmetry.rise_angstrom, float(wrap(steps * symmetry.twist_deg)))
         if abs(wrap(height_per_angstrom * step.rise_angstrom + order * step.twist_deg / 360, 1)) < 0.25:

@@ -7,19 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from shrec_scipion.core.engines.spectral.lines import ORDER_ERROR, Lines
+from shrec_scipion.core.engines.spectral.lines import Lines
+from shrec_scipion.core.engines.spectral.settings import SPECTRAL
 from shrec_scipion.core.measurements import Measurements
 from shrec_scipion.core.verdict.cause import Cause, Judgement
 
-# The paper searches this far around each angle in RELION.
-SEARCH_RANGE_DEG = 6.0
-# The mean cosine between the circle's angle and a line's phase, below which the circle does not follow it.
-LEAST_COHERENCE = 0.5
-# The circle is broken if one of these sectors has less than this share of its due.
-SECTORS, LEAST_FILL = 12, 0.2
-LEAST_AGREEMENT = 0.9
-# Most angles must lie within the search range. The estimate counts only noise, so it is given a margin.
-LEAST_CONFIDENCE = 0.7
+SECTORS = 12
 
 
 @dataclass(frozen=True)
@@ -45,7 +38,7 @@ def assign(
         return Assignment(rot_deg, np.zeros(len(point)), Judgement(Cause.NO_CIRCLE), Measurements())
 
     error = np.angle(point * phasor.conj())
-    confidence = _chance_within(np.radians(SEARCH_RANGE_DEG * cn), error, phasor)
+    confidence = _chance_within(np.radians(SPECTRAL.search_range_deg * cn), error, phasor)
     sector = np.floor(SECTORS * np.angle(phasor) / (2 * np.pi)).astype(int) % SECTORS
     found: Measurements = {
         "line_spacing_angstrom": float(1 / lines.height[line]),
@@ -59,7 +52,10 @@ def assign(
 
 
 def _chance_within(limit: float, error: np.ndarray, phasor: np.ndarray) -> np.ndarray:
-    """The chance that an angle, `error` radians from a noisy phasor's, is within `limit` of the true one."""
+    """The chance that an angle, `error` radians from a noisy phasor's, is within `limit` of the true one.
+
+    A phasor of size a in noise of variance 1 has a phase error that is near normal, of variance 1 / (2 a²).
+    """
     if limit >= np.pi:
         return np.ones(len(error))
     precision = np.sqrt(2 * np.maximum(np.abs(phasor) ** 2 - 1, 1e-6))
@@ -69,13 +65,13 @@ def _chance_within(limit: float, error: np.ndarray, phasor: np.ndarray) -> np.nd
 
 def _judge(found: Measurements, cn: int) -> Judgement:
     order = found["line_order"]
-    if found["line_coherence"] < LEAST_COHERENCE:
+    if found["line_coherence"] < SPECTRAL.least_coherence:
         return Judgement(Cause.NO_CIRCLE)
     doubts = {
-        Cause.CIRCLE_ORDER: (order - cn) % 2 or abs(order - cn) > ORDER_ERROR * cn,
-        Cause.CIRCLE_BROKEN: found["circle_fill"] < LEAST_FILL,
-        Cause.CIRCLE_POLARITY: found["polarity_agreement"] < LEAST_AGREEMENT,
-        Cause.CIRCLE_NOISY: found["mean_confidence"] < LEAST_CONFIDENCE,
+        Cause.CIRCLE_ORDER: (order - cn) % 2 or abs(order - cn) > SPECTRAL.order_error * cn,
+        Cause.CIRCLE_BROKEN: found["circle_fill"] < SPECTRAL.least_fill,
+        Cause.CIRCLE_POLARITY: found["polarity_agreement"] < SPECTRAL.least_agreement,
+        Cause.CIRCLE_NOISY: found["mean_confidence"] < SPECTRAL.least_confidence,
     }
     cause = next((cause for cause, holds in doubts.items() if holds), Cause.CIRCLE)
     return Judgement(

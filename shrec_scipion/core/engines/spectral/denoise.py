@@ -1,4 +1,7 @@
-"""The paper's Wiener filter, with the noise spectrum taken from the high-order principal components."""
+"""The paper's Wiener filter, S / (S + N) at each frequency.
+
+N is the radial mean of the power that the first principal components leave, and S the observed power less N.
+"""
 
 from __future__ import annotations
 

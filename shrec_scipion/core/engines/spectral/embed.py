@@ -1,5 +1,8 @@
 """The paper's embedding: high-variance pixels, PCA, a k-neighbour kernel, the density-invariant Laplacian.
 
+With W = exp(-d² / 2ε) between neighbours and Q its row sums, the kernel is K = Q⁻¹ W Q⁻¹, which removes the
+effect of uneven sampling. The second and third eigenvectors of the random walk on K are the coordinates.
+
 The graph is built on landmarks. Any other image is placed among them by Nyström's extension, which gives a
 landmark its own place back, so time is linear in the number of images.
 """
@@ -15,8 +18,6 @@ from scipy.sparse.linalg import ArpackError, eigsh
 from shrec_scipion.core.engines.spectral.denoise import principal_axes
 
 BANDWIDTH_PERCENTILE = 95
-# As a share of the variance. On a circle, such a kernel has a standard deviation of 26°.
-LEAST_BANDWIDTH = 0.2
 EIGENVALUES = 10
 # No weight is quite zero, so that an outlier still has a place.
 LEAST_WEIGHT = 1e-12

@@ -34,7 +34,7 @@ class SpectralEngine:
         return Denoiser.fit(survey, self.box_angstrom, self.settings)
 
     def embed(self, denoiser: Denoiser, strips: Sequence[Strip], cn: int, workers: Workers) -> Finding:
-        """The circle of a choice of the strips' segments, the landmarks, on which any others can be placed."""
+        """Embed a choice of the segments, the landmarks. Any others can then be placed on their circle."""
         landmarks = denoiser.landmarks(strips, self.settings.landmarks, workers)
         embedder, phasors = Embedder.fit(denoiser, landmarks, self.settings, workers)
         graph = embedder.graph

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,18 +10,14 @@ import numpy as np
 from shrec_scipion.core.engines.lattice.orders import judge_orders
 from shrec_scipion.core.engines.lattice.pieces import Pieces as LinePieces
 from shrec_scipion.core.engines.spectral.pieces import (
-    RESOLUTION_ANGSTROM,
     across_basis,
     finest_frequency,
     tube_rows,
 )
+from shrec_scipion.core.engines.spectral.settings import SPECTRAL
 from shrec_scipion.core.engines.survey import Survey
 
-MOST_LINES = 16
-# The order of a line with less than this share of the strongest one's power is not relied on.
-STRONG = 0.1
-# The relative error of an order, which is that of the radius at which the line's density lies.
-ORDER_ERROR = 0.2
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -49,10 +46,14 @@ class Lines:
 
         Every order is a multiple of Cn, so that is the likeliest to be Cn itself.
         """
-        turning = (self.order > 0) & (self.strength >= STRONG * self.strength[self.order > 0].max(initial=0))
+        turning = (self.order > 0) & (
+            self.strength >= SPECTRAL.strong_share * self.strength[self.order > 0].max(initial=0)
+        )
         if not turning.any():
             return 0
-        return int(np.argmax(turning & (self.order <= (1 + ORDER_ERROR) * self.order[turning].min())))
+        return int(
+            np.argmax(turning & (self.order <= (1 + SPECTRAL.order_error) * self.order[turning].min()))
+        )
 
 
 def lines_of(survey: Survey) -> Lines:
@@ -60,18 +61,19 @@ def lines_of(survey: Survey) -> Lines:
     pixel, rows = survey.pixel_angstrom, tube_rows(survey.strips[0], survey.radius_angstrom)
     found = [
         line for line in survey.layer_lines if line.is_certain and line.height < finest_frequency(pixel)
-    ][:MOST_LINES]
-    heights, orders, basis = (
-        np.array([line.height for line in found]),
-        np.zeros(0, int),
-        survey.basis(RESOLUTION_ANGSTROM),
-    )
+    ][: SPECTRAL.most_lines]
+    heights, orders = np.array([line.height for line in found]), np.zeros(0, int)
     if found:
+        basis = survey.basis(SPECTRAL.resolution_angstrom)
         pieces = LinePieces.of(survey.views(basis), survey.density.support_angstrom, survey.workers)
         judged = survey.workers.map(
             lambda line: judge_orders(pieces, basis, line), found, "Indexing layer lines"
         )
         orders = np.array([each.orders[each.probability.argmax()] for each in judged])
+    log.info(
+        "Layer lines: %s",
+        [f"{1 / each.height:.1f} Å, {each.sigma:.0f} sd, order {n}" for each, n in zip(found, orders)],
+    )
     frequency = np.hypot(heights[:, None], across_basis(rows.stop - rows.start, pixel)[0])
     noise = np.sqrt(survey.sample.noise.at(frequency)) / np.float32(pixel)
     return Lines(heights, orders % 2, np.array([line.strength for line in found]), orders, noise)

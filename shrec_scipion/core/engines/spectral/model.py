@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass, fields, replace
 from typing import Any, Sequence
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from shrec_scipion.core.engines.spectral import windows
 from shrec_scipion.core.engines.spectral.denoise import Wiener
-from shrec_scipion.core.engines.spectral.embed import LEAST_BANDWIDTH, Graph, Reduction
+from shrec_scipion.core.engines.spectral.embed import Graph, Reduction
 from shrec_scipion.core.engines.spectral.lines import Lines, lines_of
 from shrec_scipion.core.engines.spectral.options import SpectralOptions
 from shrec_scipion.core.engines.spectral.pieces import across_basis, tube_rows, without_equator
@@ -20,10 +21,13 @@ from shrec_scipion.core.engines.spectral.polarity import (
     polarity_agreement,
     turned_over,
 )
+from shrec_scipion.core.engines.spectral.settings import SPECTRAL
 from shrec_scipion.core.engines.spectral.windows import Window
 from shrec_scipion.core.engines.survey import Survey
 from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Strip
+
+log = logging.getLogger(__name__)
 
 # Segments are cut and placed this many at a time, which bounds the memory of a very long filament.
 BATCH = 256
@@ -51,25 +55,32 @@ class Denoiser:
     @staticmethod
     def fit(survey: Survey, box_angstrom: float, options: SpectralOptions) -> Denoiser:
         """Learn the layer lines, the polarity and the Wiener filter from the survey's strips."""
-        strips, radius_angstrom, workers, lines = (
-            survey.strips,
-            survey.radius_angstrom,
-            survey.workers,
-            lines_of(survey),
-        )
+        strips, radius_angstrom, workers = survey.strips, survey.radius_angstrom, survey.workers
+        lines = lines_of(survey)
         polarity, agreement = Polarity(lines.noise, np.zeros((0, 3), int), np.zeros(0)), 0.5
         if len(lines):
             observed = workers.map(lambda strip: Observed.of(strip, radius_angstrom, lines), strips)
             polarity = fit_polarity(observed, lines)
             if options.uses("polarity"):
                 agreement = polarity_agreement([o for o in observed if not polarity.is_absent(o)], lines)
+            odds = np.sort([abs(polarity.evidence(each).sum()) for each in observed])
+            log.info(
+                "Polarity: two halves agree on %.2f; the lowest log-odds are %s", agreement, odds[:8].round()
+            )
         window = Window.for_strip(strips[0], box_angstrom)
         blank = Wiener(np.zeros(window.shape), np.zeros(window.shape), 0)
         denoiser = Denoiser(radius_angstrom, window, lines, polarity, agreement, blank, options.without)
 
         sample = denoiser.landmarks(strips, min(options.landmarks, WIENER_SEGMENTS), workers)
         images = np.concatenate(workers.map(lambda strip: window.cut(denoiser._prepared(strip)), sample))
-        return replace(denoiser, wiener=Wiener.fit(images, options.noise_components))
+        wiener = Wiener.fit(images, options.noise_components)
+        log.info(
+            "Wiener filter: %d images of %s, %d components of signal",
+            len(images),
+            window.shape,
+            wiener.components,
+        )
+        return replace(denoiser, wiener=wiener)
 
     def oriented(self, strip: Strip) -> Strip | None:
         """The strip pointing the common way, or None if it lacks the layer lines of the others."""
@@ -172,11 +183,18 @@ class Embedder:
     def fit(
         denoiser: Denoiser, landmarks: Sequence[Strip], options: SpectralOptions, workers: Workers
     ) -> tuple[Embedder, np.ndarray]:
-        """Embed the segments of `Denoiser.landmarks`. Gives their phasors on the line that the circle follows too."""
+        """Embed the segments of `Denoiser.landmarks`. Also gives their phasors on the circle's line."""
         images = np.concatenate(workers.map(denoiser.for_embedding, landmarks, "Denoising"))
         reduction = Reduction.fit(images, options.pixel_share, options.components)
-        least = LEAST_BANDWIDTH if options.uses("bandwidth") else 0.0
+        least = SPECTRAL.least_bandwidth if options.uses("bandwidth") else 0.0
         graph = Graph.fit(reduction.apply(images), options.neighbours, options.bandwidth, least)
+        log.info(
+            "Graph of %d segments: k %d, ε %.3g, eigenvalues %s",
+            len(images),
+            graph.neighbours,
+            graph.bandwidth,
+            graph.eigenvalues[:5].round(3),
+        )
         if not len(denoiser.lines):
             return Embedder(denoiser, reduction, graph, -1), np.zeros(len(images))
 
@@ -184,6 +202,10 @@ class Embedder:
         turns = np.array([graph.turn, graph.turn.conj()])
         coherence = np.exp(-1j * np.angle(turns @ graph.coordinates.T)) @ np.exp(1j * np.angle(phasors))
         way, line = np.unravel_index(np.abs(coherence).argmax(), coherence.shape)
+        log.info(
+            "The circle's coherence with each line: %s",
+            (np.abs(coherence).max(axis=0) / len(images)).round(2),
+        )
         turn = turns[way] * np.exp(1j * np.angle(coherence[way, line]))
         return Embedder(denoiser, reduction, replace(graph, turn=turn), int(line)), phasors[:, line]
 

@@ -10,20 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from shrec_scipion.core.engines.spectral.settings import SPECTRAL
 from shrec_scipion.core.types import Strip
-
-# Finer layer lines are lost to the errors of the axis and to tilt.
-RESOLUTION_ANGSTROM = 8.0
-# Over this length a tilt of 10° slips the finest line by about one period.
-PIECE_ANGSTROM = 600.0
-# Kept beyond the tube's radius, for its soft edge and the error of the axis.
-RIM_ANGSTROM = 12.0
 
 
 def tube_rows(strip: Strip, radius_angstrom: float) -> slice:
     """The odd number of rows, centred on the axis, that hold the tube."""
     middle = len(strip.image) // 2
-    half = min(int((radius_angstrom + RIM_ANGSTROM) / strip.pixel_angstrom), len(strip.image) - middle - 1)
+    half = min(
+        int((radius_angstrom + SPECTRAL.rim_angstrom) / strip.pixel_angstrom), len(strip.image) - middle - 1
+    )
     return slice(middle - half, middle + half + 1)
 
 
@@ -34,11 +30,11 @@ def without_equator(strip: Strip) -> np.ndarray:
 
 def finest_frequency(pixel_angstrom: float) -> float:
     """The highest frequency that is used, in 1/Å."""
-    return min(1 / RESOLUTION_ANGSTROM, 0.47 / pixel_angstrom)
+    return min(1 / SPECTRAL.resolution_angstrom, 0.47 / pixel_angstrom)
 
 
 def across_basis(rows: int, pixel_angstrom: float) -> tuple[np.ndarray, np.ndarray]:
-    """(r,) frequencies across the axis in 1/Å, and the (2, r, rows) orthonormal even and odd waves."""
+    """(r,) frequencies across the axis in 1/Å, and the (2, r, rows) orthonormal cosines and sines."""
     width = rows * pixel_angstrom
     frequencies = (np.arange(max(2, int(width * finest_frequency(pixel_angstrom)))) + 0.5) / width
     phase = 2 * np.pi * np.outer(frequencies, (np.arange(rows) - rows // 2) * pixel_angstrom)
@@ -65,7 +61,7 @@ class Pieces:
         image, pixel = without_equator(strip)[tube_rows(strip, radius_angstrom)], strip.pixel_angstrom
         frequencies, basis = across_basis(len(image), pixel)
         length = image.shape[1]
-        size = min(length, round(PIECE_ANGSTROM / pixel))
+        size = min(length, round(SPECTRAL.piece_angstrom / pixel))
         starts = np.linspace(0, length - size, 1 + round(2 * (length - size) / size)).astype(int)
         columns = starts[:, None] + np.arange(size)
         taper = np.sin(np.pi * (np.arange(size) + 0.5) / size) * strip.covered[columns]
@@ -76,6 +72,6 @@ class Pieces:
         phase = -2 * np.pi * np.outer((np.arange(size) - (size - 1) / 2) * pixel, heights).astype(np.float32)
         flat = cut.reshape(-1, size)
         values = (flat @ np.cos(phase) + 1j * (flat @ np.sin(phase))).reshape(*cut.shape[:-1], len(heights))
-        whole = np.sqrt(8 * PIECE_ANGSTROM / pixel) / np.pi
+        whole = np.sqrt(8 * SPECTRAL.piece_angstrom / pixel) / np.pi
         transfer = np.abs(strip.ctf.evaluate(heights[:, None], frequencies))
         return Pieces(values.transpose(2, 3, 0, 1).astype(np.complex64), taper.sum(axis=1) / whole, transfer)

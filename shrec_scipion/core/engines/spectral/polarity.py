@@ -15,14 +15,13 @@ from scipy import special
 
 from shrec_scipion.core.engines.spectral.denoise import principal_axes
 from shrec_scipion.core.engines.spectral.lines import Lines
-from shrec_scipion.core.engines.spectral.pieces import PIECE_ANGSTROM, Pieces
+from shrec_scipion.core.engines.spectral.pieces import Pieces
+from shrec_scipion.core.engines.spectral.settings import SPECTRAL
 from shrec_scipion.core.types import Strip
 
 ROUNDS = 12
 # The fit is started this many times, from guesses that use this many of the strongest lines.
 STARTS, STARTING_LINES = 2, 4
-# A filament with less than this share of the expected power in its lines does not show the helix.
-LEAST_PRESENCE = 0.15
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,7 @@ class Polarity:
         expected = (np.abs(observed.gain * self.profiles) ** 2).sum(axis=-1) + 1e-9
         excess = np.abs(self._match(observed)) ** 2 / expected - 1
         weight = expected / (1 + expected)
-        least = LEAST_PRESENCE * (weight * expected).sum()
+        least = SPECTRAL.least_presence * (weight * expected).sum()
         return bool(3 * np.linalg.norm(weight) < least and (weight * excess).sum(axis=(1, 2)).max() < least)
 
     def _match(self, observed: Observed) -> np.ndarray:
@@ -120,7 +119,10 @@ def turned_over(strip: Strip) -> Strip:
 
 def _triples(lines: Lines) -> np.ndarray:
     first, second, third = np.indices((len(lines),) * 3).reshape(3, -1)
-    close = np.abs(lines.height[first] + lines.height[second] - lines.height[third]) < 0.5 / PIECE_ANGSTROM
+    close = (
+        np.abs(lines.height[first] + lines.height[second] - lines.height[third])
+        < 0.5 / SPECTRAL.piece_angstrom
+    )
     even = (lines.parity[first] + lines.parity[second] + lines.parity[third]) % 2 == 0
     return np.column_stack([first, second, third])[close & even & (first <= second)]
 

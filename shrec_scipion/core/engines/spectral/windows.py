@@ -9,11 +9,9 @@ from scipy import fft, ndimage, signal
 
 from shrec_scipion.core.engines.spectral.options import FINEST_PIXEL_ANGSTROM
 from shrec_scipion.core.engines.spectral.pieces import (
-    PIECE_ANGSTROM,
-    RESOLUTION_ANGSTROM,
-    RIM_ANGSTROM,
     without_equator,
 )
+from shrec_scipion.core.engines.spectral.settings import SPECTRAL
 from shrec_scipion.core.filaments.ctf import RAW, Ctf
 from shrec_scipion.core.filaments.tiles import working_box
 from shrec_scipion.core.geometry import axis_frame, offsets_from_origin
@@ -24,7 +22,7 @@ WINDOW_SHARE = 0.7
 # A longer window would only cost memory.
 LONGEST_WINDOW_ANGSTROM = 400.0
 # A layer line is averaged along the filament under a Gaussian of this standard deviation.
-REACH_ANGSTROM = PIECE_ANGSTROM / 4
+REACH_ANGSTROM = SPECTRAL.piece_angstrom / 4
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class Window:
             half for half in range(max(1, int(length / 2)), 0, -1) if fft.next_fast_len(half, True) == half
         )
         cut = (len(strip.image) // 2 * 2, 2 * quick)
-        scale = min(1.0, pixel / (0.45 * RESOLUTION_ANGSTROM))
+        scale = min(1.0, pixel / (0.45 * SPECTRAL.resolution_angstrom))
         rows, columns = (2 * int(np.ceil(scale * size / 2)) for size in cut)
         return Window(cut, (rows, columns), pixel * cut[1] / columns)
 
@@ -66,7 +64,7 @@ class Window:
 def flattened(strip: Strip, radius_angstrom: float) -> Strip:
     """The strip without its mean profile, and without the solvent beside the tube."""
     distance = np.abs(np.arange(len(strip.image)) - len(strip.image) // 2) * strip.pixel_angstrom
-    mask = np.clip((radius_angstrom + 1.5 * RIM_ANGSTROM - distance) / RIM_ANGSTROM, 0, 1)
+    mask = np.clip((radius_angstrom + 1.5 * SPECTRAL.rim_angstrom - distance) / SPECTRAL.rim_angstrom, 0, 1)
     return replace(strip, image=without_equator(strip) * mask[:, None].astype(np.float32))
 
 
