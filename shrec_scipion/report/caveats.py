@@ -50,6 +50,19 @@ def of_lattice(source: Source, candidate: int | None = None) -> str:
     return "This candidate's density is not on record, so only its net is drawn. `shrec pose` makes its map."
 
 
+def of_candidates(source: Source) -> str:
+    if source.has_model(source.candidate_count):
+        return ""
+    if source.has("wall"):
+        return "Here each candidate's net is drawn on the wall of the one map."
+    return "The rivals' densities are not on record, so only their nets are drawn."
+
+
+def of_embedding(source: Source, colour: str = "") -> str:
+    is_fibril = source.measured("crossover_angstrom") and not source.has("eigenvalues")
+    return "An amyloid's layer lines overlap, so expect no clean ring." * bool(is_fibril)
+
+
 def of_map(source: Source) -> str:
     result = source.result
     if result is None or result.method == "map" or result.verdict == CONFIDENT or not result.candidates:

@@ -163,6 +163,7 @@ FIGURES = {
         (WIDE_INCHES, 4.4),
         rivals.draw_candidates,
         lambda source: source.candidate_count > 1,
+        caveats.of_candidates,
     ),
     "orders": Picture(
         RIVALS,
@@ -299,6 +300,7 @@ FIGURES = {
         SMALL,
         embedding.draw_embedding,
         _needs("embedding"),
+        caveats.of_embedding,
     ),
     "eigenvalues": Picture(
         POSES,

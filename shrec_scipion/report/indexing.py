@@ -63,8 +63,7 @@ def draw_layer_lines(figure: Figure, source: Source, candidate: int | None = Non
         axes.set_yticks([])
         _label_lines(axes, sorted(lines, key=lambda line: line.height_per_angstrom), number is not None)
     label(axes, "Across the axis (1/Å)", "" if lines else "Along the axis (1/Å)")
-    sides = ("Measured", "Predicted") if model is not None else ("Measured", "Measured" * bool(number))
-    for x, side in zip((0.25, 0.75) if number else (0.5,), sides):
+    for x, side in zip((0.5,) if model is None else (0.25, 0.75), ("Measured", "Predicted")):
         axes.text(x, 1.01, side, transform=axes.transAxes, ha="center", va="bottom", size=FONT_SIZE, c=INK)
     if number:
         figure.suptitle(source.title(number), y=0.99, fontsize=FONT_SIZE + 1, color=INK, fontweight="bold")
@@ -86,7 +85,7 @@ def draw_orders(figure: Figure, source: Source) -> None:
             differs[y, x] = {*map(abs, line.orders[:1])} != {*map(abs, row[0].orders[:1])}
     axes.imshow(differs, "Greys", vmin=0, vmax=6, aspect="auto", interpolation="nearest")
     axes.axhline(0.5, color=GREY, lw=0.8)
-    axes.set_ylim(ORDERS_SHOWN + 0.5 if len(differs) > ORDERS_SHOWN / 2 else ORDERS_SHOWN / 2 + 0.5, -0.5)
+    axes.set_ylim(ORDERS_SHOWN + 0.5, -0.5)
     axes.set_axis_off()
 
 

@@ -22,7 +22,7 @@ from shrec_scipion.report.figures import FIGURES, GROUPS, OF_CANDIDATE, SMALL, S
 from shrec_scipion.report.source import Source
 
 TEMPLATE = Path(__file__).with_name("page.html")
-DOTS_PER_INCH = 125
+DOTS_PER_INCH, MARGIN_PX = 125, 8
 # Noise does not compress without loss, so figures that hold images are JPEG files.
 JPEG_QUALITY = 85
 SUBJECTS = {"refine": "Refinement report", "postprocess": "Sharpening report"}
@@ -87,7 +87,11 @@ def _rendered(source: Source, name: str, candidate: int | None) -> dict[str, Any
     picture.draw(figure, source, **choices)
     canvas, file = FigureCanvasAgg(figure), io.BytesIO()
     canvas.draw()
-    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    pixels, is_small = np.asarray(canvas.buffer_rgba()), picture.size_inches == SMALL
+    # A wide figure with few panels leaves its top and bottom blank.
+    inked = np.flatnonzero(pixels.reshape(len(pixels), -1).min(axis=1) < 255)
+    rows = slice(None) if is_small else slice(max(inked[0] - MARGIN_PX, 0), inked[-1] + MARGIN_PX)
+    image = Image.fromarray(pixels[rows]).convert("RGB")
     has_images = any(axes.images for axes in figure.axes)
     if has_images:
         image.save(file, "jpeg", quality=JPEG_QUALITY, subsampling=0)
@@ -101,7 +105,7 @@ def _rendered(source: Source, name: str, candidate: int | None) -> dict[str, Any
         "caption": picture.caption,
         "caveat": picture.caveat(source, **choices),
         "legend": picture.legend(source),
-        "small": picture.size_inches == SMALL,
+        "small": is_small,
         "format": "jpeg" if has_images else "png",
         "data": base64.b64encode(file.getvalue()).decode("ascii"),
     }

@@ -45,7 +45,7 @@ def draw_candidates(figure: Figure, source: Source) -> None:
         if rows > 1:
             _show_section(top, source, number)
         else:
-            _draw_net(wall, source, number, start)
+            _draw_net(wall, source, number, start, with_step=False)
         reach = min(wall.get_ylim()[1], np.pi * radius / 2)
         wall.set(xlim=np.degrees([-reach / radius, reach / radius]), ylim=(-reach, reach))
         label(top, title=source.title(number).replace(", rise ", "\n").replace("twist ", ""))
@@ -100,7 +100,8 @@ def _show_wall(axes: Any, source: Source, number: int | None) -> tuple[float, tu
     else:
         radius = source.wall_radius_angstrom
         reach = max(radius, 2.5 * source.candidate(number)[1].rise_angstrom)
-        axes.set(xlim=(-180, 180), ylim=(-reach, reach), aspect=180 / (np.pi * radius))
+        axes.imshow([[0]], "gray", vmin=-1, vmax=4, extent=(-180, 180, -reach, reach))
+        axes.set(aspect=180 / (np.pi * radius))
         axes.set_axis_off()
         return radius, (0.0, 0.0)
     rows, columns = wall.shape
@@ -116,11 +117,15 @@ def _show_wall(axes: Any, source: Source, number: int | None) -> tuple[float, tu
     return radius, (azimuths[column], heights[row])
 
 
-def _draw_net(axes: Any, source: Source, number: int, start: tuple[float, float]) -> None:
+def _draw_net(
+    axes: Any, source: Source, number: int, start: tuple[float, float], with_step: bool = True
+) -> None:
     """The copies of one place under the symmetry, with one step picked out."""
     symmetry = source.candidate(number)[1]
     azimuth, height = net_points(symmetry, 2 * axes.get_ylim()[1])
     axes.plot(wrap(azimuth + start[0]), height + start[1], "o", color=ORANGE, markersize=4, mec=INK, mew=0.5)
+    if not with_step:
+        return
     step = np.array([symmetry.twist_deg, symmetry.rise_angstrom])
     # The arrow starts from the copy that keeps it nearest to the middle.
     tails = np.column_stack([wrap(azimuth + start[0]), height + start[1]])

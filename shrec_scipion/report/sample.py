@@ -11,9 +11,12 @@ from shrec_scipion.report.source import Source
 from shrec_scipion.report.style import (
     BLUE,
     FONT_SIZE,
+    GREEN,
     GREY,
     INK,
+    ORANGE,
     PALE,
+    PINK,
     RED,
     SERIES,
     label,
@@ -26,6 +29,7 @@ from shrec_scipion.report.words import kind_name
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+FATE_COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, GREY)
 ROT_BINS, TILT_BINS = 36, 20
 # Tilts are shown at least this far from 90°.
 LEAST_TILT_RANGE_DEG = 15.0
@@ -42,9 +46,7 @@ def draw_places(figure: Figure, source: Source) -> None:
         "Posed" if is_solved else "Picked",
         *(f"Left out: {why}" for why in source.plots["place_reasons"]),
     ]
-    colours = np.array([BLUE, RED, *SERIES[1:3], *SERIES[4:], GREY])[
-        np.arange(len(names)) % (len(SERIES) + 1)
-    ]
+    colours = np.resize(FATE_COLOURS, len(names))
     low, high = xy.min(axis=0), xy.max(axis=0)
     middle, reach = (low + high) / 2, 0.54 * (high - low).max()
     for index, axes in enumerate(cells):

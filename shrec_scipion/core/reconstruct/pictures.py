@@ -42,8 +42,9 @@ def raw_filament(strip: Strip | None) -> Plots:
 
 
 def of_candidates(models: Sequence[HelixModel]) -> Plots:
-    """Each model's cross-section and unrolled wall, all on the first one's scale."""
-    densities, support = [Density(model) for model in models], models[0].basis.density.support_angstrom
+    """Each model's cross-section and unrolled wall, all on one scale and at the first one's radius."""
+    densities = [Density(model) for model in models]
+    support = max(model.basis.density.support_angstrom for model in models)
     radius, pixel = Density(_telling(models[0])).wall_radius_angstrom, 2 * support / SECTION_PX
     step = max(2 * np.pi * radius / WALL_PX[1], 3 * models[0].symmetry.rise_angstrom / WALL_PX[0])
     heights = (np.arange(WALL_PX[0]) - WALL_PX[0] // 2) * step
