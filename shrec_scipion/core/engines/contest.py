@@ -14,6 +14,7 @@ from shrec_scipion.core.engines.survey import Survey
 from shrec_scipion.core.helix.bessel import RingBasis
 from shrec_scipion.core.helix.forms import seam_lattices
 from shrec_scipion.core.helix.lattice import Lattice, sublattices, superlattices
+from shrec_scipion.core.reconstruct.fit import fit_lines
 from shrec_scipion.core.reconstruct.model import HelixModel
 from shrec_scipion.core.reconstruct.refine import HOPELESS, Fit, refine
 from shrec_scipion.core.reconstruct.track import Track
@@ -71,6 +72,8 @@ class Contest:
             if not any(model is known for known in self._entered):
                 self._entered.append(model)
                 fit = refine(self._sample, model.with_lines(), tracks=tracks, rounds=2)
+                if fit is None and tracks:
+                    fit = refine(self._sample, self._refitted(model, tracks), tracks=tracks, rounds=2)
                 self._add(fit, "Proposed")
                 self._unsettled += [fit] if fit else []
 
@@ -119,6 +122,12 @@ class Contest:
             if admit(whole := fit.model.rebased(rows)):
                 self._add(self._rival(whole.with_lines(), fit), "Within the limits")
         self.climb(admit)
+
+    def _refitted(self, model: HelixModel, tracks: Sequence[Track | None]) -> HelixModel:
+        """With all its lines fitted to the tracks. A few filaments leave a proposal's own lines rough."""
+        views = self._sample.views(model.basis.resolution_angstrom, tracks)
+        posed = [(view, track) for view, track in zip(views, tracks) if track]
+        return fit_lines(model.with_lines(), posed, self._sample.workers, 6)[0] if posed else model
 
     def _add(self, fit: Fit | None, origin: str) -> None:
         if fit is not None and fit.line_evidence > 0:
@@ -202,6 +211,7 @@ class Contest:
             part = model.rebased(rows)
             if (
                 extra_share(leader, part.lattice) < VERDICT.unlike_share
+                and part.lattice.shows_at(model.basis.radius_angstrom, model.basis.resolution_angstrom)
                 and admit(part)
                 and self._is_new(part.lattice)
             ):

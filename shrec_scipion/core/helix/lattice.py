@@ -91,6 +91,11 @@ class Lattice:
         """The same lattice, with its `coarsest` lines as the basic ones."""
         return self.rebased(self.coarsest(radius_angstrom))
 
+    def shows_at(self, radius_angstrom: float, resolution_angstrom: float) -> bool:
+        """Whether it has lines in two directions within this resolution. One row of lines fixes no rise."""
+        waves = self.reduced(radius_angstrom).on_wall(radius_angstrom)
+        return bool(np.linalg.norm(waves, axis=1).max() * resolution_angstrom < 1)
+
     def lines(self, radius_angstrom: float, resolution_angstrom: float) -> np.ndarray:
         """(l, 2) the (h, k) of the lines that reach this resolution, coarsest first, without the equator.
 

@@ -27,6 +27,8 @@ Posed = Sequence["tuple[View, Track]"]
 BATCHES = 8
 # Solving each line alone converges if the squares of its overlaps with all others add up to less than this.
 CROWDED = 0.16
+# So many lines to each side are counted in that sum.
+NEIGHBOURS = 32
 # The gradients stop when a step gains less than this log likelihood for each line.
 SETTLED_GAIN = 0.5
 # The background's variance is sought among these multiples of the noise in a filament's mean profile.
@@ -89,10 +91,13 @@ def crowding(model: HelixModel, posed: Posed) -> float:
     """The largest sum of a line's squared overlaps with the others. Different filaments' partly cancel."""
     lengths = np.array([view.strip.length_angstrom for view, _ in posed])
     heights, typical = np.sort(np.r_[model.heights, -model.heights[1:]]), lengths @ lengths / lengths.sum()
-    near = np.searchsorted(heights, heights + 0.5 / typical) - np.searchsorted(
-        heights, heights - 0.5 / typical
-    )
-    return float((near.max() - 1) * typical / lengths.sum())
+    overlaps = np.zeros(len(heights))
+    for apart in range(1, min(NEIGHBOURS + 1, len(heights))):
+        # The envelope of sinc², since the lengths differ.
+        squared = 1 / (1 + 2 * (np.pi * typical * (heights[apart:] - heights[:-apart])) ** 2)
+        overlaps[apart:] += squared
+        overlaps[:-apart] += squared
+    return float(overlaps.max() * typical / lengths.sum())
 
 
 def sum_over(posed: Posed, function: Callable[[View, Track], tuple], workers: Workers, label: str) -> tuple:

@@ -7,6 +7,7 @@ from typing import Sequence
 
 import numpy as np
 
+from shrec_scipion.core.helix.amyloid import CROSSOVER_RANGE_ANGSTROM
 from shrec_scipion.core.helix.forms import slowest_family
 from shrec_scipion.core.reconstruct.model import HelixModel
 from shrec_scipion.core.reconstruct.refine import Fit
@@ -90,6 +91,7 @@ def _slow_doubt(fit: Fit) -> Judgement | None:
             length_angstrom=360 / fold / max(abs(rate_deg), 1e-6),
         )
     spread = np.degrees(model.flexibility.twist_spread) / max(abs(rate_deg), 1e-9)
-    if spread > VERDICT.twist_spread and error_deg > VERDICT.straight_twist_deg:
+    # Beside a twist of nearly nothing, any spread is large. Microtubules differ so, and are still one kind.
+    if spread > VERDICT.twist_spread and abs(rate_deg) * CROSSOVER_RANGE_ANGSTROM[1] > 180:
         return Judgement(Cause.MIXED, share=spread)
     return None

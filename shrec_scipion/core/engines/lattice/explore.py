@@ -51,7 +51,12 @@ class Explorer:
         def leaders(fits: Sequence[RoughFit]) -> list[RoughFit]:
             return ranked([fit for fit in fits if admit(fit.lattice)])
 
-        seeds = shortlist(self._lines, self._fitter.basis, count, admit)
+        basis = self._fitter.basis
+
+        def is_wanted(lattice: Lattice) -> bool:
+            return admit(lattice) and lattice.shows_at(basis.radius_angstrom, basis.resolution_angstrom)
+
+        seeds = shortlist(self._lines, basis, count, is_wanted)
         seeds = [seed for seed in seeds if _is_new(seed.lattice, self._started)]
         self._started += [seed.lattice for seed in seeds]
         self._rough += self._workers.map(self._fitter.start, seeds, "Trying lattices")
@@ -81,6 +86,8 @@ class Explorer:
         if not lattice.is_searchable:
             return False
         basis = self._fitter.basis
+        if not lattice.shows_at(basis.radius_angstrom, basis.resolution_angstrom):
+            return False
         heights = lattice.lines(basis.radius_angstrom, basis.resolution_angstrom) @ lattice.heights
         return np.count_nonzero(heights > LOWEST_HEIGHT) >= 2 and admit(lattice) and self._untried(lattice)
 
