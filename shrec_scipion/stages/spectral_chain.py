@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, fields, is_dataclass, replace
+from dataclasses import MISSING, asdict, dataclass, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any, Callable, Iterator, Sequence
 
@@ -198,7 +198,13 @@ def _rebuild(annotation: str, name: str, arrays: dict[str, np.ndarray]) -> Any:
     """The inverse of `_flatten`, for a value whose type is written so."""
     if annotation in STORED_TYPES:
         kind = STORED_TYPES[annotation]
-        return kind(*(_rebuild(str(field.type), f"{name}.{field.name}", arrays) for field in fields(kind)))
+        # A field that has a default may be absent from an earlier version's file.
+        stored = [
+            each
+            for each in fields(kind)
+            if each.default_factory is MISSING or f"{name}.{each.name}" in arrays
+        ]
+        return kind(**{each.name: _rebuild(str(each.type), f"{name}.{each.name}", arrays) for each in stored})
     if annotation == "np.ndarray":
         return arrays[name]
     return tuple(arrays[name].tolist()) if arrays[name].ndim else arrays[name].item()

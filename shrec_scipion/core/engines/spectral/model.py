@@ -63,7 +63,7 @@ class Denoiser:
             polarity = fit_polarity(observed, lines)
             if options.uses("polarity"):
                 agreement = polarity_agreement([o for o in observed if not polarity.is_absent(o)], lines)
-            odds = np.sort([abs(polarity.evidence(each).sum()) for each in observed])
+            odds = np.sort([abs(polarity.log_odds(each)) for each in observed])
             log.info(
                 "Polarity: two halves agree on %.2f; the lowest log-odds are %s", agreement, odds[:8].round()
             )
@@ -89,7 +89,7 @@ class Denoiser:
         observed = Observed.of(strip, self.radius_angstrom, self.lines)
         if self.polarity.is_absent(observed):
             return None
-        return strip if self.polarity.evidence(observed).sum() >= 0 else turned_over(strip)
+        return strip if self.polarity.log_odds(observed) >= 0 else turned_over(strip)
 
     def landmarks(self, strips: Sequence[Strip], most: int, workers: Workers) -> list[Strip]:
         """The strips, oriented, with a seeded choice of no more than `most` of their segments."""

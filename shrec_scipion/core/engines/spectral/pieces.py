@@ -47,11 +47,13 @@ class Pieces:
 
     Attributes:
         values: (p, z, 2, r) complex, by parity and by frequency across. White noise keeps its variance.
+        slopes: the same for the change of each value along the piece. It parts lines of nearly one height.
         gain: (p,) the amplitude of a steady line, relative to that in a whole piece.
         transfer: (z, r) the size of the CTF.
     """
 
     values: np.ndarray
+    slopes: np.ndarray
     gain: np.ndarray
     transfer: np.ndarray
 
@@ -68,10 +70,19 @@ class Pieces:
         columns, taper = columns[taper.any(axis=1)], taper[taper.any(axis=1)]
         taper = (taper / np.linalg.norm(taper, axis=1, keepdims=True)).astype(np.float32)
 
-        cut = (basis @ image)[:, :, columns] * taper
-        phase = -2 * np.pi * np.outer((np.arange(size) - (size - 1) / 2) * pixel, heights).astype(np.float32)
-        flat = cut.reshape(-1, size)
-        values = (flat @ np.cos(phase) + 1j * (flat @ np.sin(phase))).reshape(*cut.shape[:-1], len(heights))
+        along = np.arange(size) - (size - 1) / 2
+        ramp = taper * (along - (taper**2 @ along)[:, None])
+        ramp /= np.linalg.norm(ramp, axis=1, keepdims=True) + 1e-20
+
+        cut = (basis @ image)[:, :, columns]
+        phase = -2 * np.pi * np.outer(along * pixel, heights).astype(np.float32)
+
+        def under(window: np.ndarray) -> np.ndarray:
+            flat = (cut * window.astype(np.float32)).reshape(-1, size)
+            values = flat @ np.cos(phase) + 1j * (flat @ np.sin(phase))
+            return values.reshape(*cut.shape[:-1], len(heights)).transpose(2, 3, 0, 1).astype(np.complex64)
+
         whole = np.sqrt(8 * SPECTRAL.piece_angstrom / pixel) / np.pi
         transfer = np.abs(strip.ctf.evaluate(heights[:, None], frequencies))
-        return Pieces(values.transpose(2, 3, 0, 1).astype(np.complex64), taper.sum(axis=1) / whole, transfer)
+        # The ramp changes sign when the strip is turned over; the factor i makes that a conjugation too.
+        return Pieces(under(taper), 1j * under(ramp), taper.sum(axis=1) / whole, transfer)

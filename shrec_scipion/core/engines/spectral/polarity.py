@@ -3,16 +3,18 @@
 Turning a filament end over end conjugates its transform. That shows in two ways that no shift or turn about
 the axis can mimic: in how the phase runs across each line, and in the sum of the phases of any three lines
 whose heights and orders add up. Expectation-maximisation learns both, and each filament's polarity with them.
+`covariance` then refines the first of the two.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Sequence
 
 import numpy as np
 from scipy import special
 
+from shrec_scipion.core.engines.spectral import covariance
 from shrec_scipion.core.engines.spectral.denoise import principal_axes
 from shrec_scipion.core.engines.spectral.lines import Lines
 from shrec_scipion.core.engines.spectral.pieces import Pieces
@@ -26,19 +28,27 @@ STARTS, STARTING_LINES = 2, 4
 
 @dataclass(frozen=True)
 class Observed:
-    """The lines in p pieces: (p, l, r) values with noise of variance 1, and the model's gain at each."""
+    """The l lines in p pieces.
+
+    Attributes:
+        values: (p, l, r) in each line's own parity, with noise of variance 1.
+        gain: (p, l, r) what the CTF and the piece's length make of a profile of 1.
+        matched: (p, 2 l, 2 r) the values and then the slopes, in each parity, times the gain.
+    """
 
     values: np.ndarray
     gain: np.ndarray
+    matched: np.ndarray
 
     @staticmethod
     def of(strip: Strip, radius_angstrom: float, lines: Lines) -> Observed:
         """Those of one strip."""
         pieces = Pieces.of(strip, radius_angstrom, lines.height)
         values = pieces.values[:, np.arange(len(lines)), lines.parity] / lines.noise
-        return Observed(
-            values, (pieces.gain[:, None, None] * pieces.transfer / lines.noise).astype(np.float32)
-        )
+        gain = (pieces.gain[:, None, None] * pieces.transfer / lines.noise).astype(np.float32)
+        weight = (gain / lines.noise).astype(np.float32)[:, :, None]
+        matched = np.concatenate([pieces.values * weight, pieces.slopes * weight], axis=-1)
+        return Observed(values, gain, matched.reshape(len(gain), 2 * len(lines), -1))
 
 
 @dataclass(frozen=True)
@@ -49,11 +59,13 @@ class Polarity:
         profiles: (l, r) each line across the axis, without the CTF and up to a phase.
         triples: (t, 3) lines of which the first two add up to the third.
         closures: (t,) the mean phasor of the first two phases less the third.
+        weights: (2 l, 2 r, 2 r) for `covariance.log_odds` of `Observed.matched`; empty if there are none.
     """
 
     profiles: np.ndarray
     triples: np.ndarray
     closures: np.ndarray
+    weights: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def phasors(self, observed: Observed) -> tuple[np.ndarray, np.ndarray]:
         """(2, p, l), as the pieces are and turned over: each line's expected phasor, and log-likelihood."""
@@ -61,14 +73,21 @@ class Polarity:
         size = np.abs(match) + 1e-9
         return match / size * special.i1e(size) / special.i0e(size), size + np.log(special.i0e(size))
 
+    def log_odds(self, observed: Observed) -> float:
+        """That the filament of these pieces points the common way."""
+        by_profile, by_closure = self.evidence(observed).sum(axis=1)
+        if not len(self.weights):
+            return float(by_profile + by_closure)
+        by_covariance = covariance.log_odds(self.weights, observed.matched).sum()
+        return float(_doubted(by_profile) + by_closure + by_covariance)
+
     def evidence(self, observed: Observed) -> np.ndarray:
-        """(p,) the log-odds that each piece points the common way."""
+        """(2, p) the log-odds that each piece points the common way: by the profiles, and by the closures."""
         phasors, likelihood = self.phasors(observed)
         # The wrapped Cauchy law has this mean phasor, and tails that forgive a damaged piece.
         mean = self.closures.conj() * _closures(phasors, self.triples)
         closed = -np.log(1 + np.abs(mean) ** 2 - 2 * mean.real + 1e-3)
-        total = likelihood.sum(axis=-1) + closed.sum(axis=-1)
-        return total[0] - total[1]
+        return np.array([(ahead - back).sum(axis=-1) for ahead, back in (likelihood, closed)])
 
     def is_absent(self, observed: Observed) -> bool:
         """Whether the lines are missing from these pieces, when noise could not have hidden them."""
@@ -87,10 +106,29 @@ def fit_polarity(filaments: Sequence[Observed], lines: Lines) -> Polarity:
     """The model that sorts these filaments most decidedly into two directions."""
     owner = np.repeat(np.arange(len(filaments)), [len(each.values) for each in filaments])
     observed = Observed(
-        *(np.concatenate([getattr(f, name) for f in filaments]) for name in ("values", "gain"))
+        *(np.concatenate([getattr(f, part.name) for f in filaments]) for part in fields(Observed))
     )
+
+    def odds(model: Polarity) -> np.ndarray:
+        return np.array([np.bincount(owner, part) for part in model.evidence(observed)])
+
     fits = [_fit(observed, owner, start, _triples(lines)) for start in _starts(filaments)]
-    return max(fits, key=lambda model: np.abs(np.bincount(owner, model.evidence(observed))).sum())
+    model = max(fits, key=lambda model: np.abs(odds(model).sum(axis=0)).sum())
+    if len(filaments) < SPECTRAL.covariance_filaments:
+        return model
+    by_profile, by_closure = odds(model)
+    # The standard deviation of the noise in `matched`.
+    noise = np.tile(np.sqrt((observed.gain**2).mean(axis=0)), (1, 2)).repeat(2, axis=0) + 1e-12
+    weights = covariance.fit_weights(
+        observed.matched / noise, owner, by_profile + by_closure, _doubted(by_profile) + by_closure
+    )
+    return replace(model, weights=weights / (noise[:, None] * noise[..., None]))
+
+
+def _doubted(log_odds: np.ndarray) -> np.ndarray:
+    """The profiles' log-odds, bounded by the chance that one profile does not fit a filament."""
+    bound = -special.logit(SPECTRAL.profile_misfit)
+    return np.clip(log_odds, -bound, bound)
 
 
 def polarity_agreement(filaments: Sequence[Observed], lines: Lines) -> float:
@@ -98,7 +136,7 @@ def polarity_agreement(filaments: Sequence[Observed], lines: Lines) -> float:
     if len(filaments) < 2:
         return 1.0
     models = [fit_polarity(filaments[half::2], lines) for half in (0, 1)]
-    first, second = np.array([[model.evidence(each).sum() > 0 for each in filaments] for model in models])
+    first, second = np.array([[model.log_odds(each) > 0 for each in filaments] for model in models])
     share = float(np.average(first == second, weights=[len(each.values) for each in filaments]))
     return max(share, 1 - share)
 
@@ -160,5 +198,5 @@ def _fit(observed: Observed, owner: np.ndarray, start: np.ndarray, triples: np.n
         closures = _closures(phasors, triples)
         closures = (chance * closures).sum(axis=(0, 1)) / ((chance * np.abs(closures)).sum(axis=(0, 1)) + 1)
         model = Polarity(profiles.astype(np.complex64), triples, closures)
-        forward = special.expit(np.bincount(owner, model.evidence(observed)))[owner]
+        forward = special.expit(np.bincount(owner, model.evidence(observed).sum(axis=0)))[owner]
     return model

@@ -27,6 +27,12 @@ class SpectralSettings:
     least_presence: float = setting(
         0.15, "share of the expected power", "A filament with less in its layer lines is not this helix."
     )
+    profile_misfit: float = setting(
+        0.05, "share of the filaments", "So many of a sheath's can match the mean profile better backwards."
+    )
+    covariance_filaments: int = setting(
+        6, "filaments", "Fewer do not show how a line varies between filaments, and are sorted by its mean."
+    )
     least_bandwidth: float = setting(
         0.2, "share of the variance", "On a circle, such a kernel has a standard deviation of 26°."
     )
