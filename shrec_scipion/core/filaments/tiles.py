@@ -40,6 +40,9 @@ def clip_hot_pixels(image: np.ndarray) -> np.ndarray:
     if not limit or max(image.max() - middle, middle - image.min()) < limit:
         return image
     rows, columns = np.nonzero(np.abs(image - middle) > limit)
+    # So many outliers are the signal of an image that has little noise.
+    if len(rows) > image.size // 100:
+        return image
     padded, steps = np.pad(image, 2, "reflect"), np.arange(5)
     around = np.median(padded[rows[:, None, None] + steps[:, None], columns[:, None, None] + steps], (1, 2))
     hot = np.abs(image[rows, columns] - around) > limit
