@@ -77,7 +77,7 @@ def _of_relion(result: Result) -> tuple[str, str]:
         return "Look for secondary structure in the map. If it has none, doubt the symmetry.", RUN_AGAIN
     if result.hand_measured:
         return "Check that the map shows the detail that its resolution promises.", RUN_AGAIN
-    return "Check the hand: at about 4 Å, α-helices must be right-handed.", REFINE
+    return "Settle the hand. α-helices, which must be right-handed, show it from about 4 Å.", REFINE
 
 
 def _after_relion(result: Result, out: str) -> list[Step]:
@@ -85,7 +85,7 @@ def _after_relion(result: Result, out: str) -> list[Step]:
         words = ["shrec", "postprocess", "--from", out, "-o", _beside(out, "sharpened")]
         return [Step("Run RELION's post-processing.", _lines(words))]
     words = ["shrec", "flip", "--from", out, "-o", _beside(out, "flipped")]
-    return [Step("If they are left-handed, mirror the map.", _lines(words))]
+    return [Step("If the hand is wrong, mirror the map.", _lines(words))]
 
 
 def _after_symmetry(result: Result) -> list[Step]:

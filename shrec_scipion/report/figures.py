@@ -204,7 +204,7 @@ FIGURES = {
     "mask": Picture(
         MAP,
         "Mask",
-        "The FSC was measured within it. It should have a soft edge, and cut no protein at the sides.",
+        "The FSC is measured within it. It should have a soft edge, and cut no protein at the sides.",
         (WIDE_INCHES, 3.4),
         partial(maps.draw_slices, name=MASK),
         lambda source: source.has_file(MASK),

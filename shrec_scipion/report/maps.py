@@ -63,5 +63,7 @@ def draw_fsc(figure: Figure, source: Source) -> None:
         axes.axvline(1 / resolution, color=RED, lw=1)
     axes.set(xlim=(0, 1.01 * frequency[-1]), ylim=(min(-0.1, np.nanmin(fsc)), 1.03))
     axes.xaxis.set_major_formatter(frequency_label)
-    title = resolution_words(resolution, source.resolution_is_bound) if resolution else "No resolution"
+    title = (
+        resolution_words(resolution, source.resolution_is_bound) if resolution else "No resolution is stated"
+    )
     label(axes, "Frequency (1/Å)", "Fourier shell correlation", title)

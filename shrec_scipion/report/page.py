@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import base64
 import io
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup, escape
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
@@ -33,7 +35,9 @@ def write_report(folder: Path, workers: Workers | None = None) -> None:
 
     Every rank of `workers` must call this. They share the drawing, and the leader writes.
     """
-    source, result, workers = Source(folder), results.read_result(folder), workers or Workers()
+    source, workers = Source(folder), workers or Workers()
+    # A folder with no result gets the reader's message.
+    result = source.result or results.read_result(folder)
     numbers = list(range(1, source.candidate_count + 1))
     choices: list[int | None] = [*numbers] or [None]
     shown = [
@@ -57,6 +61,7 @@ def _page(result: Result, source: Source, numbers: list[int], pictures: list[dic
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
+    environment.filters["with_code"] = _with_code
     subject = "Polishing report" if result.measurements.get("polished") else "Helical symmetry report"
     # In print each candidate's figures then stand together.
     pictures = sorted(pictures, key=lambda each: each["candidate"] or len(numbers) + 1)
@@ -79,6 +84,11 @@ def _page(result: Result, source: Source, numbers: list[int], pictures: list[dic
         methods=paper.methods(result),
         deposition=paper.deposition(result),
     )
+
+
+def _with_code(text: str) -> Markup:
+    """Escaped, with what stands between backticks set as a command."""
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", escape(text)))
 
 
 def _rendered(source: Source, name: str, candidate: int | None) -> dict[str, Any]:

@@ -30,7 +30,13 @@ class Source:
 
     @cached_property
     def result(self) -> Result | None:
-        return results.read_result(self.folder) if (self.folder / results.RESULT).exists() else None
+        if not self.has_file(results.RESULT):
+            return None
+        result = results.read_result(self.folder)
+        # Version 0.2 did not record this.
+        if "resolution_angstrom" in result.measurements and self.has("fsc"):
+            result.measurements.setdefault("resolution_is_bound", int(self.plots["fsc"].min() >= THRESHOLD))
+        return result
 
     @cached_property
     def plots(self) -> dict[str, Any]:
@@ -63,9 +69,7 @@ class Source:
 
     @property
     def resolution_is_bound(self) -> bool:
-        """Whether the FSC ends above its threshold. RELION's steps and version 0.2 do not record this."""
-        if self.has("fsc") and self.measured("resolution_is_bound") is None:
-            return bool(np.all(self.plots["fsc"] >= THRESHOLD))
+        """Whether the FSC ends above its threshold."""
         return self.result is not None and is_resolution_bound(self.result)
 
     @property

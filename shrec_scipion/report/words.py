@@ -17,6 +17,8 @@ BY_RELION = ("initial-model", "classify", "refine", "mask", "postprocess", "flip
 NYQUIST_PX = 2.02
 # A map that is coarser than this share of the diameter shows no subunits.
 BLURRED_SHARE = 0.25
+# A B-factor is fitted from 10 Å on. Short of this, the slope is mostly that of the protein's own shape.
+COARSEST_B_FACTOR_ANGSTROM = 6.0
 # Helices of a longer pitch count as straight.
 STRAIGHT_ANGSTROM = 100_000.0
 # Label and format of the measurements that head the page.
@@ -28,8 +30,6 @@ FACTS = {
     "pixel_angstrom": ("Pixel", "{:.4g} Å"),
     "diameter_angstrom": ("Diameter", "{:.0f} Å"),
     "crossover_angstrom": ("Crossover", "{:.0f} Å"),
-    "b_factor_angstrom2": ("B-factor", "{:.0f} Å²"),
-    "bfactor_angstrom2": ("B-factor", "{:.0f} Å²"),
 }
 
 
@@ -143,9 +143,10 @@ def resolution_words(resolution_angstrom: float, is_bound: bool) -> str:
 def resolution_caveat(result: Result) -> str:
     """Why the resolution should not be taken at its word, if it should not."""
     found = result.measurements
+    if "halves_agree_angstrom" in found:
+        return "The images clearly favour another symmetry. A wrong symmetry can score as well as the right."
     if "resolution_angstrom" not in found:
-        disagree = "segments_in_map" in found and "halves_agree_angstrom" not in found
-        return "The half maps do not agree, so do not trust the map." * disagree
+        return "The half maps do not agree, so do not trust the map." * ("segments_in_map" in found)
     if found["resolution_angstrom"] > BLURRED_SHARE * found.get("diameter_angstrom", math.inf):
         return "Too coarse to show subunits: do not trust the map."
     caveats = [
@@ -160,6 +161,10 @@ def facts(result: Result) -> list[Fact]:
     """The measurements that a reader wants first."""
     found: Mapping[str, Any] = result.measurements
     listed = [Fact(term, form.format(found[name])) for name, (term, form) in FACTS.items() if name in found]
+    if b_factor := found.get("b_factor_angstrom2", found.get("bfactor_angstrom2")):
+        is_coarse = found.get("resolution_angstrom", 0) > COARSEST_B_FACTOR_ANGSTROM
+        caveat = "Unreliable at this resolution: the map may be over-sharpened." * is_coarse
+        listed.append(Fact("B-factor", f"{b_factor:.0f} Å²", caveat))
     if "explained_share" in found:
         term = "Detail explained" if result.method == "map" else "Lines explained"
         listed.append(Fact(term, f"{found['explained_share']:.0%}", "By candidate 1." * bool(result.chosen)))

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.reconstruct.fsc import THRESHOLD
 from shrec_scipion.core.types import AMBIGUOUS, Candidate, Result
 from shrec_scipion.io import results
 from shrec_scipion.relion import answers, commands
@@ -115,6 +116,7 @@ def refine(
             f"RELION's refinement converged at {curve.resolution_angstrom:.1f} Å, before masking.",
             job.refined(candidate, replace(found, rise_angstrom=rise, twist_deg=twist)),
             resolution_angstrom=curve.resolution_angstrom,
+            resolution_is_bound=int(curve.fsc.min() >= THRESHOLD),
         )
         result.options["output"] = out
         result = job.finish(work, _judge_edges(result, candidate))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from shrec_scipion.core.errors import InputError, ShrecError
+from shrec_scipion.core.reconstruct.fsc import THRESHOLD
 from shrec_scipion.core.types import Result
 from shrec_scipion.io import results
 from shrec_scipion.io.folder import output_folder
@@ -85,6 +86,7 @@ def postprocess(
             f"The half maps agree to {curve.resolution_angstrom:.1f} Å within the mask.",
             candidate,
             resolution_angstrom=curve.resolution_angstrom,
+            resolution_is_bound=int(curve.fsc.min() >= THRESHOLD),
             bfactor_angstrom2=bfactor,
         )
         result.notes += notes

@@ -254,6 +254,14 @@ def test_a_resolution_that_is_a_limit_or_worthless_says_so(found, value, caveat)
     assert fact.value == value and caveat in fact.caveat and bool(caveat) == bool(fact.caveat)
 
 
+def test_a_coarse_maps_b_factor_is_marked():
+    def caveat(resolution_angstrom):
+        found = {"bfactor_angstrom2": -700, "resolution_angstrom": resolution_angstrom}
+        return words.facts(replace(CONFIRMED, measurements=found))[0].caveat
+
+    assert "over-sharpened" in caveat(8.0) and not caveat(3.5)
+
+
 def test_a_verdict_of_none_claims_nothing(tmp_path):
     results.write_result(tmp_path, Result("none", "Only ice.", "lattice", measurements={"segments": 9}))
     text = Page(tmp_path).text

@@ -17,7 +17,7 @@ from shrec_scipion.core.reconstruct.projection import Projection
 from shrec_scipion.core.reconstruct.spectrum import PIECE_ANGSTROM
 from shrec_scipion.core.reconstruct.track import Track
 from shrec_scipion.core.reconstruct.view import View
-from shrec_scipion.core.types import Strip
+from shrec_scipion.core.types import Strip, Symmetry
 
 # A cross-section is the mean of a slab this thick: two of an amyloid's rungs.
 SLAB_ANGSTROM = 9.5
@@ -99,25 +99,17 @@ def averages(model: HelixModel, views: Sequence[View], tracks: Sequence[Track]) 
     symmetry, step, support = model.symmetry, views[0].step_angstrom, model.basis.density.support_angstrom
     reach = int(max(1.3 * support, symmetry.rise_angstrom) / step)
     sector = 2 * np.pi / symmetry.cn
-    wanted = (np.arange(AVERAGES) + 0.5) * min(sector, np.pi) / AVERAGES
     tolerance = max(AVERAGE_REACH_ANGSTROM / model.basis.radius_angstrom, sector / 60)
+    subunits = [_subunits(symmetry, view, track) for view, track in zip(views, tracks)]
+    wanted = _fullest_views(np.concatenate([azimuths for _, azimuths in subunits]), sector, tolerance)
     sums = np.zeros((AVERAGES, 2, 2 * reach + 1, views[0].frequency_count), complex)
     counts = np.zeros(AVERAGES, int)
-    for view, track in zip(views, tracks):
+    for view, track, (columns, azimuths) in zip(views, tracks, subunits):
         projection = Projection(view, model, track)
         image = projection.model_image()
         both = np.array([projection.centred(view.whitened()), view.whitened() - view.whitened(image)])
         # Turned over, a strip runs the other way and its rows do too.
         both = both if track.sense > 0 else both[:, ::-1].conj()
-        height, rot = (
-            track.at(each, view.along_angstrom)[:: track.sense]
-            for each in (track.height_angstrom, track.rot_rad)
-        )
-        subunits = np.arange(
-            np.ceil(height.min() / symmetry.rise_angstrom), height.max() / symmetry.rise_angstrom
-        )
-        columns = np.interp(-subunits * symmetry.rise_angstrom, -height, np.arange(len(height)))
-        azimuths = np.interp(columns, np.arange(len(rot)), rot) - subunits * np.radians(symmetry.twist_deg)
         is_whole = (
             ndimage.minimum_filter1d(projection.used[:: track.sense], 2 * reach + 3, mode="constant") > 0
         )
@@ -137,6 +129,29 @@ def averages(model: HelixModel, views: Sequence[View], tracks: Sequence[Track]) 
         posed_average_counts=counts[counts > 0],
         posed_average_pixel_angstrom=step,
     )
+
+
+def _subunits(symmetry: Symmetry, view: View, track: Track) -> tuple[np.ndarray, np.ndarray]:
+    """The column of each subunit, with z falling along the strip, and its rot in radians."""
+    height, rot = (
+        track.at(each, view.along_angstrom)[:: track.sense] for each in (track.height_angstrom, track.rot_rad)
+    )
+    subunits = np.arange(
+        np.ceil(height.min() / symmetry.rise_angstrom), height.max() / symmetry.rise_angstrom
+    )
+    columns = np.interp(-subunits * symmetry.rise_angstrom, -height, np.arange(len(height)))
+    azimuths = np.interp(columns, np.arange(len(rot)), rot) - subunits * np.radians(symmetry.twist_deg)
+    return columns, azimuths
+
+
+def _fullest_views(azimuths: np.ndarray, sector: float, tolerance: float) -> np.ndarray:
+    """The commonest azimuth in each of `AVERAGES` parts of the sector. Straight rows show only a few."""
+    # Views half a turn apart are mirror images.
+    span = min(sector, np.pi)
+    choices = np.linspace(0, span, max(AVERAGES, int(2 * span / tolerance)), endpoint=False)
+    counts = [np.sum(np.abs(wrap(azimuths - choice, sector)) < tolerance) for choice in choices]
+    parts = np.array_split(np.arange(len(choices)), AVERAGES)
+    return np.array([choices[max(part, key=counts.__getitem__)] for part in parts])
 
 
 def circle(
