@@ -16,6 +16,7 @@ from shrec_scipion import protocols
 from shrec_scipion.convert.columns import images_of, read_columns
 from shrec_scipion.convert.to_star import write_input
 from shrec_scipion.core.errors import ShrecError
+from shrec_scipion.core.measurements import Plots
 from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.relion.recorded import BRIGHT, DARK
 from shrec_scipion.report.alignment import draw_profile_on
@@ -88,9 +89,7 @@ class ShrecCandidateWizard(Wizard):
 class DiameterDialog(Dialog):
     """A slider under the mean profile."""
 
-    def __init__(
-        self, parent: Any, plots: dict[str, Any], measured_angstrom: float, start_angstrom: float
-    ) -> None:
+    def __init__(self, parent: Any, plots: Plots, measured_angstrom: float, start_angstrom: float) -> None:
         self.across, self.profile = plots["profile_across_angstrom"], plots["profile"]
         self.measured_angstrom = measured_angstrom
         self.diameter = tk.IntVar(parent, round(start_angstrom))
@@ -155,7 +154,7 @@ class CandidateDialog(Dialog):
         self.number = int(self.table.selection()[0])
         for picture, canvas in zip(self.pictures, self.canvases):
             canvas.figure.clear()
-            picture.draw(canvas.figure, self.source, candidate=self.number)
+            picture.draw_with_caveat(canvas.figure, self.source, candidate=self.number)
             canvas.draw_idle()
 
 

@@ -19,7 +19,9 @@ from shrec_scipion.io.star import Table, read_star
 from shrec_scipion.relion.answers import has_poses
 
 # No program of ours changes these, and RELION would hand them back with fewer digits.
-UNCHANGED = {IMAGE, IDENTIFIER, GROUP, PHASE_SHIFT, *COORDINATES.values(), *DEFOCUS.values()}
+UNCHANGED = {IMAGE, IDENTIFIER, GROUP, PHASE_SHIFT, *COORDINATES.values()}
+# A defocus that comes back within this has only been rounded. Polishing changes it by more.
+DEFOCUS_ROUNDING_ANGSTROM = 0.1
 
 # Scipion takes an acquisition with no magnification for an empty one. Nothing uses the value.
 NOMINAL_MAGNIFICATION = 10_000
@@ -65,9 +67,14 @@ def has_rows(star: Path) -> bool:
 def append_answer(star: Path, columns: Columns, particles: Any, has_classes: bool = False) -> None:
     """Add to a set those of `columns` that a program wrote into `star`, with what it found for them.
 
-    The 2D class stays the particles' own unless the program `has_classes` to give.
+    The 2D class stays the particles' own unless the program `has_classes` to give. The set takes the file's
+    optics, which may have gained an uneven magnification or the truth about phase flipping.
     """
-    rows = read_star(star)["particles"]
+    blocks = read_star(star)
+    rows = blocks["particles"]
+    keep_blocks(particles, blocks)
+    if FLIPPED in blocks["optics"]:
+        particles.setIsPhaseFlipped(bool((blocks["optics"].numbers(FLIPPED) == 1).all()))
     _, theirs, ours = np.intersect1d(rows.numbers(IDENTIFIER), columns.ids, return_indices=True)
     if not len(ours):
         return
@@ -75,9 +82,36 @@ def append_answer(star: Path, columns: Columns, particles: Any, has_classes: boo
     columns.forget_all_but(rows)
     if not has_classes:
         rows.columns.pop(CLASS, None)
-    columns.store(rows, [label for label in rows.columns if label not in UNCHANGED])
+    unchanged = UNCHANGED if _refocus(columns, rows) else {*UNCHANGED, *DEFOCUS.values()}
+    columns.store(rows, [label for label in rows.columns if label not in unchanged])
     _add_alignment(columns, rows, particles)
     columns.append_to(particles)
+
+
+def _refocus(columns: Columns, rows: Table) -> bool:
+    """Give the particles the rows' defocus and astigmatism, if those differ. Returns whether they did."""
+    if not all(columns.has(name) and label in rows for name, label in DEFOCUS.items()):
+        return False
+    theirs = [rows.numbers(label) for label in DEFOCUS.values()]
+    ours = [columns.numbers(name) for name in DEFOCUS]
+    # Three directions fix an astigmatic defocus, whichever of its axes is called U.
+    directions_deg = np.array([[0], [60], [120]])
+    first, second = (
+        (u + v) / 2 + (u - v) / 2 * np.cos(2 * np.radians(directions_deg - angle))
+        for u, v, angle in (theirs, ours)
+    )
+    if not (np.abs(first - second) > DEFOCUS_ROUNDING_ANGSTROM).any():
+        return False
+    columns.values.update({name: _or_none(column) for name, column in _defocus_values(*theirs).items()})
+    return True
+
+
+def _defocus_values(u: np.ndarray, v: np.ndarray, angle_deg: np.ndarray) -> dict[str, np.ndarray]:
+    """By Scipion's attribute. Its convention has the larger defocus first."""
+    v, angle_deg = np.where(np.isnan(v), u, v), np.nan_to_num(angle_deg)
+    larger, smaller = np.maximum(u, v), np.minimum(u, v)
+    values = dict(zip(DEFOCUS, (larger, smaller, (angle_deg + 90 * (v > u)) % 180)))
+    return {**values, "_ctfModel._defocusRatio": larger / np.where(smaller > 0, smaller, np.nan)}
 
 
 def _add_alignment(columns: Columns, rows: Table, particles: Any) -> None:
@@ -106,12 +140,7 @@ def _add_acquisition(columns: Columns, table: ParticleTable, particles: Any) -> 
 def _add_ctf(columns: Columns, table: ParticleTable) -> None:
     if DEFOCUS["_ctfModel._defocusU"] not in table.rows:
         return
-    u, v, angle = (table.numbers(label) for label in DEFOCUS.values())
-    v, angle = np.where(np.isnan(v), u, v), np.nan_to_num(angle)
-    # Scipion's convention has the larger defocus first.
-    larger, smaller = np.maximum(u, v), np.minimum(u, v)
-    values = dict(zip(DEFOCUS, (larger, smaller, (angle + 90 * (v > u)) % 180)))
-    values["_ctfModel._defocusRatio"] = larger / np.where(smaller > 0, smaller, np.nan)
+    values = _defocus_values(*map(table.numbers, DEFOCUS.values()))
     values["_ctfModel._resolution"] = table.numbers("rlnCtfMaxResolution")
     values["_ctfModel._fitQuality"] = table.numbers("rlnCtfFigureOfMerit")
     columns.template.setCTF(CTFModel())

@@ -161,7 +161,7 @@ class ProtShrecExtract(ProtShrecCommand):
         first = next(iter(self.batchResults()), None) if particles.getSize() else None
         particles.close()
         sizes = {
-            name: first.measurements[key] if first else self.getAttributeValue(name)
+            name: dict(first.measurements)[key] if first else self.getAttributeValue(name)
             for name, key in SIZES.items()
         }
         star, picks = write_exposures(exposures, micrographs, coordinates, folder / "input")

@@ -176,6 +176,42 @@ def test_what_another_protocol_changed_wins_over_the_imported_columns(small_proj
     assert (optics.numbers("rlnImagePixelSize"), optics.numbers("rlnCtfDataArePhaseFlipped")) == (10, 1)
 
 
+@pytest.mark.parametrize("change", [0.001, 30.0])
+def test_a_refined_defocus_and_the_optics_come_back_with_the_poses(edit, change, tmp_path):
+    from shrec_scipion.convert.columns import read_columns
+    from shrec_scipion.convert.from_star import append_answer
+    from shrec_scipion.convert.to_star import write_input
+
+    def v_above_u(blocks):
+        blocks["particles"]["rlnDefocusV"] = blocks["particles"].numbers("rlnDefocusU") + 250
+        blocks["optics"]["rlnCtfDataArePhaseFlipped"] = 1
+
+    source, star = imported(edit(v_above_u), tmp_path), tmp_path / "answer.star"
+    write_input(read_columns(source), source, star)
+    answer = read_star(star)
+    rows, optics = answer["particles"], answer["optics"]
+    before = {label: rows.numbers(label) for label in ("rlnDefocusU", "rlnDefocusV", "rlnDefocusAngle")}
+    for label, values in before.items():
+        rows[label] = values + change
+    optics["rlnMagMat00"], optics["rlnCtfDataArePhaseFlipped"] = 1.01, 0
+    write_star(star, answer)
+    posed = type(source)(filename=str(tmp_path / "posed.sqlite"))
+    posed.copyInfo(source)
+    append_answer(star, read_columns(source), posed)
+    posed = reopened(posed)
+
+    kept = change if change > 1 else 0
+    assert posed.getFirstItem().getCTF().getDefocusU() == pytest.approx(
+        before["rlnDefocusV"][0] + kept, abs=1e-4
+    )
+    assert source.isPhaseFlipped() and not posed.isPhaseFlipped()
+    after = exported(posed, tmp_path)
+    for label, values in before.items():
+        np.testing.assert_allclose(after["particles"].numbers(label), values + kept, atol=1e-4, rtol=0)
+    assert after["optics"].numbers("rlnMagMat00") == 1.01
+    assert after["optics"].numbers("rlnCtfDataArePhaseFlipped") == 0
+
+
 def test_disabled_particles_are_left_out(small_project, tmp_path):
     particles = imported(small_project.star, tmp_path)
     first = particles.getFirstItem().clone()

@@ -63,6 +63,9 @@ def test_a_stopped_polishing_goes_on_and_gives_every_output(scipion, polished, s
     assert volume.hasHalfMaps() and likeness(sharpened.getFileName(), volume.getFileName()) > 0.9
     assert polished.outputMask.getDim() == volume.getDim() and polished.outputMask.getSamplingRate() == 3.5
     assert float(polished.outputFSC.calculateResolution()) < 9
+    first = polished.outputParticles.getFirstItem()
+    stated = solved.inputSegments()[first.getObjId()].getCTF().getDefocusU()
+    assert 0 < abs(first.getCTF().getDefocusU() - stated) < 200, "the refined defocus was lost"
     score = project.score(scipion.export(polished))
     assert score.covered > 0.95 and score.lattice_angstrom < 1
     assert polished.readResult().options["input"] == solved.readResult().options["input"], "contrast was lost"
