@@ -23,7 +23,8 @@ from shrec_scipion.report import advice, paper, words
 from shrec_scipion.report.figures import FIGURES, GROUPS, OF_CANDIDATE, SMALL, SYMMETRY
 from shrec_scipion.report.source import Source
 
-TEMPLATE = Path(__file__).with_name("page.html")
+# Read now, so that an upgrade during a long run cannot part it from this code.
+TEMPLATE = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
 DOTS_PER_INCH, MARGIN_PX = 125, 8
 # Noise does not compress without loss, so figures that hold images are JPEG files.
 JPEG_QUALITY = 85
@@ -65,7 +66,7 @@ def _page(result: Result, source: Source, numbers: list[int], pictures: list[dic
     subject = "Polishing report" if result.measurements.get("polished") else "Helical symmetry report"
     # In print each candidate's figures then stand together.
     pictures = sorted(pictures, key=lambda each: each["candidate"] or len(numbers) + 1)
-    return environment.from_string(TEMPLATE.read_text(encoding="utf-8")).render(
+    return environment.from_string(TEMPLATE).render(
         result=result,
         version=__version__,
         subject=SUBJECTS.get(result.method, subject),
