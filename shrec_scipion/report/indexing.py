@@ -81,8 +81,7 @@ def draw_orders(figure: Figure, source: Source) -> None:
         axes.text(0, y, row[0].spacing, color=INK, **style)
         for x, line in enumerate(row, 1):
             axes.text(x, y, line.words, color=_colour(line), **style)
-            # The sign of an order depends on the hand, which a projection does not show.
-            differs[y, x] = {*map(abs, line.orders[:1])} != {*map(abs, row[0].orders[:1])}
+            differs[y, x] = line.differs_from(row[0])
     axes.imshow(differs, "Greys", vmin=0, vmax=6, aspect="auto", interpolation="nearest")
     axes.axhline(0.5, color=GREY, lw=0.8)
     axes.set_ylim(ORDERS_SHOWN + 0.5, -0.5)

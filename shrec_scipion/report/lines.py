@@ -36,6 +36,11 @@ class IndexedLine:
     def is_missed(self) -> bool:
         return self.state == UNEXPLAINED and not self.is_faint
 
+    def differs_from(self, other: IndexedLine) -> bool:
+        """Signs depend on the hand, and a weak second order may go unnamed, so neither counts."""
+        fewer, more = sorted(({*map(abs, line.orders)} for line in (self, other)), key=len)
+        return not fewer <= more if fewer else bool(more)
+
     @property
     def spacing(self) -> str:
         value = 1 / self.height_per_angstrom

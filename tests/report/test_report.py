@@ -26,6 +26,7 @@ from shrec_scipion.io import results
 from shrec_scipion.io.maps import write_map
 from shrec_scipion.report import advice, paper, words
 from shrec_scipion.report.figures import FIGURES
+from shrec_scipion.report.lines import EXPLAINED, IndexedLine
 from shrec_scipion.report.page import write_report
 from shrec_scipion.report.reasons import COMPARE, RUN_AGAIN, WORDS
 from shrec_scipion.stages.solution import judged
@@ -260,6 +261,14 @@ def test_a_coarse_maps_b_factor_is_marked():
         return words.facts(replace(CONFIRMED, measurements=found))[0].caveat
 
     assert "over-sharpened" in caveat(8.0) and not caveat(3.5)
+
+
+@pytest.mark.parametrize(
+    ("orders", "differs"), [((-3, 11), False), ((11,), False), ((3, 13), True), ((4,), True), ((), True)]
+)
+def test_candidates_differ_on_a_line_by_the_size_of_its_orders(orders, differs):
+    first, rival = (IndexedLine(1 / 41, False, EXPLAINED, each) for each in ((3, -11), orders))
+    assert rival.differs_from(first) == first.differs_from(rival) == differs
 
 
 def test_a_verdict_of_none_claims_nothing(tmp_path):
