@@ -8,6 +8,7 @@ from shrec_scipion.cli import main
 from shrec_scipion.core.simulate import same_poses
 from shrec_scipion.io import results
 from shrec_scipion.stages.demo import DATA, SYMMETRY
+from shrec_scipion.stages.spectral_chain import STATE
 
 
 def shrec(*words):
@@ -32,6 +33,17 @@ def test_each_step_adds_its_part_of_the_poses(chain, c3_project):
     plots = results.read_arrays(chain / "A" / results.PLOTS)
     assert {"profile", "spectrum_noise", "eigenvalues", "embedding", "angle_averages"} <= set(plots)
     assert plots["angle_averages_deg"].max() < 120
+    assert results.read_result(chain / "A").settings["spectral"]["components"]["value"] == 32
+    assert "Layer lines" in (chain / "D" / results.LOG).read_text(encoding="utf-8")
+
+
+def test_a_folder_of_the_last_release_is_gone_on_from(chain, tmp_path):
+    shutil.copytree(chain / "E", tmp_path / "E")
+    state = results.read_arrays(tmp_path / "E" / STATE)
+    del state["denoiser.polarity.weights"]
+    results.write_arrays(tmp_path / "E" / STATE, state)
+    assert shrec("assign", "--from", tmp_path / "E", "-o", tmp_path / "A", "--cn", 3) == 0
+    assert results.read_result(tmp_path / "A").verdict == "confident"
 
 
 def test_the_chain_gives_what_one_run_on_other_threads_gives(chain, c3_project, tmp_path):

@@ -23,6 +23,8 @@ def test_a_map_gives_a_result_and_a_report_at_the_given_pixel(volume, tmp_path, 
     result = read_result(tmp_path / "out")
     assert (result.verdict, result.method) == ("confident", "map")
     assert same_symmetry(result.symmetry, TRUE)
+    assert set(result.settings["map"]["support_count"]) == {"value", "unit", "reason"}
+    assert "About the axis" in (tmp_path / "out/shrec.log").read_text(encoding="utf-8")
     assert "confident" in capsys.readouterr().out
     flag = f"--helical_twist_initial {result.symmetry.twist_deg:.6g}"
     assert flag in (tmp_path / "out/report.html").read_text(encoding="utf-8")
@@ -39,6 +41,7 @@ def test_a_stack_is_read_as_averages(volume, tmp_path):
     result = read_result(tmp_path / "out")
     assert (result.verdict, result.method) == ("ambiguous", "averages")
     assert result.measurements["images"] == 2
+    assert result.settings["averages"]["misfit_share"]["value"] > 0
     assert "Layer lines" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
 
 

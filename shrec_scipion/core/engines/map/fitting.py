@@ -157,7 +157,7 @@ def _judge(symmetry: Symmetry, peaks: Peaks, length_angstrom: float) -> Indexing
 
 
 def _support(symmetry: Symmetry, peaks: Peaks) -> tuple[float, int]:
-    """The least weight, and the least number, of these peaks that any lattice with more subunits would lose."""
+    """The least weight and number of these peaks that any lattice with more subunits would lose."""
     around, along = peaks.order // symmetry.cn, np.rint(_cycles(symmetry, peaks)).astype(int)
     # Indices that share a large factor mark such a lattice too.
     common = int(

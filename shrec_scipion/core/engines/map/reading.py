@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from shrec_scipion.core.engines.base import Finding
 from shrec_scipion.core.engines.map.fitting import (
+    FEWEST_RISES,
     Indexing,
     rank_symmetries,
     standard_errors,
@@ -20,7 +22,7 @@ from shrec_scipion.core.engines.map.settings import MAP
 from shrec_scipion.core.helix import amyloid
 from shrec_scipion.core.helix.ranges import as_candidate
 from shrec_scipion.core.measurements import Measurements
-from shrec_scipion.core.types import Candidate
+from shrec_scipion.core.types import Candidate, Symmetry
 from shrec_scipion.core.verdict.cause import Cause, Judgement
 
 log = logging.getLogger(__name__)
@@ -63,13 +65,39 @@ class Reading:
         )
 
     def share_of_family(self, slope: float) -> float:
-        """The share of the wall's variance that lies on the lines Z = slope n of one turning cross-section."""
-        heights = np.fft.fftfreq(len(self.power), self.pixel_angstrom)[:, None]
-        orders = np.arange(self.power.shape[1])
-        # The Hann window's main lobe reaches two cycles. Order 0 has no opposite, and counts half.
-        on = np.abs(heights - slope * orders) * self.length_angstrom < 2
-        power = self.power * np.where(orders > 0, 1, 0.5)
-        return float(power[on & (orders > 0)].sum() / power.sum())
+        """The share of the wall's variance on the lines Z = slope n of one turning cross-section."""
+        heights, orders = self._grid
+        # The Hann window keeps nine tenths of a line's power within one cycle.
+        on = (np.abs(heights - slope * orders) * self.length_angstrom < 1) & (orders > 0)
+        return float(self._variance[on].sum() / max(self._variance.sum(), np.finfo(float).tiny))
+
+    def persistence(self, symmetry: Symmetry) -> float:
+        """The wall's correlation with itself a third of its length further on, over that after one rise.
+
+        It is 1 for a true symmetry. A bent tube, or one seen about a wrong axis, matches only nearby.
+        """
+        heights, orders = self._grid
+        cycles = heights * symmetry.rise_angstrom + orders * symmetry.twist_deg / 360
+
+        def correlation(steps: int) -> float:
+            shift = steps * symmetry.rise_angstrom / self.length_angstrom
+            # The Hann window's own correlation at that share of its length.
+            angle = 2 * np.pi * shift
+            window = (1 - shift) * (2 + np.cos(angle)) / 3 + np.sin(angle) / (2 * np.pi)
+            return float((self._variance * np.cos(2 * np.pi * steps * cycles))[:, 1:].sum() / window)
+
+        near = correlation(1)
+        far = correlation(max(1, int(self.length_angstrom / FEWEST_RISES / symmetry.rise_angstrom)))
+        return max(far / near, 0.0) if near > 0 else 0.0
+
+    @property
+    def _grid(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.fft.fftfreq(len(self.power), self.pixel_angstrom)[:, None], np.arange(self.power.shape[1])
+
+    @cached_property
+    def _variance(self) -> np.ndarray:
+        """The power less the noise, which is level along Z. Order 0 has no opposite, and counts half."""
+        return (self.power - np.median(self.power, axis=0)) * np.where(self._grid[1] > 0, 1, 0.5)
 
     def candidate(self, fit: Indexing) -> Candidate:
         errors = standard_errors(fit, self.peaks, self.length_angstrom)
@@ -140,6 +168,8 @@ def _is_pseudo_form(fit: Indexing, best: Indexing) -> bool:
 
 def _judge(reading: Reading, alike: Indexing | None) -> Judgement:
     best, *rivals = reading.fits
+    persistence = reading.persistence(best.symmetry)
+    log.debug("%s keeps %.2f of its correlation along the map", best.symmetry, persistence)
     doubts = {
         Cause.MAP_ALIKE_SUBUNITS: alike is not None,
         Cause.MAP_PLAIN_REPEAT: reading.plain_repeat,
@@ -149,6 +179,8 @@ def _judge(reading: Reading, alike: Indexing | None) -> Judgement:
         Cause.MAP_CLOSE_RIVAL: bool(rivals) and best.score - rivals[0].score < MAP.least_lead,
     }
     cause = next((cause for cause, holds in doubts.items() if holds), Cause.MAP_CONFIRMED)
+    if cause is Cause.MAP_CONFIRMED and persistence < MAP.least_persistence:
+        return Judgement(Cause.MAP_UNEXPLAINED, share=best.share * persistence)
     return Judgement(cause, share=best.share, count=int(best.explained.sum()))
 
 
@@ -199,6 +231,8 @@ def _one_family(reading: Reading, slope: float) -> Finding:
     }
     log.debug("One family explains %.2f of the variance. The signs of an amyloid: %s", share, signs)
     if not all(signs.values()):
+        if share < MAP.ribbon_share and signs["no other layer lines"]:
+            return Finding(Judgement(Cause.MAP_NO_HELIX))
         return Finding(Judgement(Cause.MAP_STRAIGHT_ROWS))
     forms = amyloid.stacking_forms(fold, rate_deg, amyloid.CROSS_BETA_ANGSTROM)[:2]
     candidates = [as_candidate(form, 0.0, (0.0, 0.0), reading.radius_angstrom, True) for form in forms]

@@ -35,6 +35,9 @@ class MapSettings:
     least_lead: float = setting(
         math.log(2) / 2, "nats a peak", "Half of what the lattice with twice the rise loses."
     )
+    least_persistence: float = setting(
+        0.7, "share of the correlation", "A true symmetry holds as well far along the axis as for one rise."
+    )
     least_turn_deg: float = setting(5.0, "° from end to end", "Less is a straight stack, or merely an oval.")
     plain_turn_deg: float = setting(
         30.0, "° from end to end", "With less, a C1 lattice could be another one seen about the wrong axis."
@@ -43,9 +46,9 @@ class MapSettings:
         350.0, "Å", "Amyloid cores are up to about 250 Å wide, and a blurred map shows them wider."
     )
     ribbon_share: float = setting(
-        0.5,
+        0.6,
         "share of the wall's variance",
-        "An amyloid is one turning cross-section, so that explains most of its map. A tomogram's streaks do not.",
+        "One turning cross-section explains 0.8 or more of a simulated amyloid, and about 0.4 of a tomogram.",
     )
     seam_sigma: float = setting(5.0, "standard errors", "The pairs of peaks of a seam must stand this high.")
 

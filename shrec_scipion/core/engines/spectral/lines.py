@@ -10,6 +10,7 @@ import numpy as np
 from shrec_scipion.core.engines.lattice.orders import judge_orders
 from shrec_scipion.core.engines.lattice.pieces import Pieces as LinePieces
 from shrec_scipion.core.engines.spectral.pieces import (
+    Pieces,
     across_basis,
     finest_frequency,
     tube_rows,
@@ -57,23 +58,37 @@ class Lines:
 
 
 def lines_of(survey: Survey) -> Lines:
-    """The survey's certain layer lines, each with the order that fits it best."""
+    """The survey's certain layer lines, each with its parity and the order of that parity that fits best."""
     pixel, rows = survey.pixel_angstrom, tube_rows(survey.strips[0], survey.radius_angstrom)
-    found = [
-        line for line in survey.layer_lines if line.is_certain and line.height < finest_frequency(pixel)
-    ][: SPECTRAL.most_lines]
-    heights, orders = np.array([line.height for line in found]), np.zeros(0, int)
+    found = [each for each in survey.layer_lines if each.is_certain and each.height < finest_frequency(pixel)]
+    found = found[: SPECTRAL.most_lines]
+    heights, parity, orders = np.array([line.height for line in found]), np.zeros(0, int), np.zeros(0, int)
+    frequency = np.hypot(heights[:, None], across_basis(rows.stop - rows.start, pixel)[0])
+    noise = np.sqrt(survey.sample.noise.at(frequency)) / np.float32(pixel)
     if found:
-        basis = survey.basis(SPECTRAL.resolution_angstrom)
+        parity, basis = _parities(survey, heights, noise), survey.basis(SPECTRAL.resolution_angstrom)
         pieces = LinePieces.of(survey.views(basis), survey.density.support_angstrom, survey.workers)
         judged = survey.workers.map(
             lambda line: judge_orders(pieces, basis, line), found, "Indexing layer lines"
         )
-        orders = np.array([each.orders[each.probability.argmax()] for each in judged])
+        orders = np.array(
+            [
+                each.orders[np.where(each.orders % 2 == odd, each.probability, -1).argmax()]
+                for each, odd in zip(judged, parity)
+            ]
+        )
     log.info(
         "Layer lines: %s",
         [f"{1 / each.height:.1f} Å, {each.sigma:.0f} sd, order {n}" for each, n in zip(found, orders)],
     )
-    frequency = np.hypot(heights[:, None], across_basis(rows.stop - rows.start, pixel)[0])
-    noise = np.sqrt(survey.sample.noise.at(frequency)) / np.float32(pixel)
-    return Lines(heights, orders % 2, np.array([line.strength for line in found]), orders, noise)
+    return Lines(heights, parity, np.array([line.strength for line in found]), orders, noise)
+
+
+def _parities(survey: Survey, heights: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """(l,) 1 where the strongest principal component of a line is odd across the axis, and 0 where even.
+
+    This comes before the order, since a free tilt lets a model of order n ± 1 mimic a line of order n.
+    """
+    parts = survey.workers.map(lambda strip: Pieces.of(strip, survey.radius_angstrom, heights), survey.strips)
+    values = (np.concatenate([part.values for part in parts]) / noise[:, None]).transpose(1, 2, 3, 0)
+    return np.linalg.eigvalsh(values @ values.conj().swapaxes(2, 3))[..., -1].argmax(axis=1)

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from shrec_scipion.core.engines.map.engine import symmetry_from_map
 from shrec_scipion.core.geometry import mirror_map, mirror_symmetry, wrap
@@ -97,6 +97,9 @@ def test_an_amyloid_has_a_rise_only_while_its_line_is_there(true):
     assert blurred.judgement.verdict == "ambiguous"
     assert [entry.rise_assumed for entry in blurred.candidates] == [True, True]
     assert blurred.candidates[0].symmetry.twist_deg == pytest.approx(-1.3, abs=0.15)
+    smooth = ndimage.gaussian_filter(volume, 2.0)
+    noisy = symmetry_from_map(smooth + 2 * noise_like(smooth, 0), 2.0)
+    assert noisy.judgement.cause is Cause.MAP_TWISTED_RIBBON
 
 
 def test_one_family_of_helices_gives_a_pitch_and_no_rise():
@@ -137,6 +140,34 @@ def test_a_seam_puts_the_step_between_like_subunits_first():
     assert finding.judgement.verdict == "ambiguous"
     assert finding.judgement.cause is Cause.MAP_SEAM
     assert is_right(symmetry_from_map(microtubule(1.0), 5.0), Symmetry(41 / 13, 4 * 360 / 13))
+
+
+def tomogram(seed, pixel=10.0, shape=(32, 96, 56)):
+    """A bent, oblique tube beside gold beads, in noise and with the missing wedge of tilts to ±60°."""
+    rng = np.random.default_rng(seed)
+    z, y, x = (np.indices(shape).T - np.array(shape) // 2).T * pixel
+    x_axis = rng.uniform(-0.3, 0.3) * y + y**2 / 12000
+    volume = np.exp(-(((np.hypot(z, x - x_axis) - 110) / 25) ** 2)) * (1 + 0.6 * np.cos(2 * np.pi * y / 41))
+    for place in rng.uniform(-400, 400, 2):
+        volume -= 3.0 * (np.sqrt((z - 120) ** 2 + (y - place) ** 2 + (np.abs(x) - 240) ** 2) < 70)
+    seen = np.abs(fft.fftfreq(shape[0]))[:, None, None] <= np.tan(np.pi / 3) * fft.rfftfreq(shape[2])
+    return fft.irfftn(fft.rfftn(volume + rng.normal(0, 1, shape)) * seen).astype(np.float32)
+
+
+@pytest.mark.parametrize("diameter", [None, 280.0])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_tomogram_of_a_stack_of_rings_is_neither_an_amyloid_nor_a_helix(seed, diameter):
+    finding = symmetry_from_map(tomogram(seed), 10.0, diameter_angstrom=diameter)
+    assert finding.judgement.verdict != "confident"
+    assert not any(entry.rise_assumed for entry in finding.candidates)
+
+
+def test_a_twisted_ribbon_that_is_too_wide_is_no_amyloid():
+    ribbon = ndimage.gaussian_filter(
+        true_map(amyloid_fibril(Symmetry(4.8, -1.3, 2), 36, seed=1), BOX, 2.0), 2.0
+    )
+    assert symmetry_from_map(ribbon, 4.0).judgement.cause is Cause.MAP_TWISTED_RIBBON
+    assert symmetry_from_map(ribbon, 10.0).candidates == []
 
 
 def shapes_with_no_helix():

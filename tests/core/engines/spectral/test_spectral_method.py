@@ -77,6 +77,28 @@ def test_few_landmarks_place_the_rest(c3_project):
     assert scores.within_6_deg > 0.9
 
 
+def test_a_sheath_whose_two_families_share_a_height_has_no_filament_backwards(make_project):
+    """At a twist near 30°, orders +6 and -6 overlap, and no one profile fits all filaments."""
+    sheath = discrete_helix(Symmetry(23.824, 29.01, 6), 51, 114, seed=10)
+    sizes = {
+        "filaments": 24,
+        "segments_per_filament": 14,
+        "box_px": 90,
+        "pixel_angstrom": 4.2,
+        "step_angstrom": 70,
+    }
+    flaws = {"length_spread": 0.3, "snr": 0.1, "tilt_spread_deg": 6, "flattening": 0.03}
+    _, scores = solve(make_project(sheath, seed=10, **sizes, **flaws))
+    assert (scores.covered, scores.polarity) == (1, 1)
+
+
+def test_one_short_filament_shows_its_layer_line(make_project):
+    project = make_project(filaments=1, segments_per_filament=28, snr=0.15, tilt_spread_deg=6, seed=5)
+    found = solve(project)[0].result.measurements
+    pitch = 360 * project.symmetry.rise_angstrom / project.symmetry.twist_deg
+    assert (found["line_spacing_angstrom"], found["line_order"]) == (pytest.approx(pitch, rel=0.02), 1)
+
+
 def test_a_wrong_cn_is_not_confident(c3_project):
     result = solve(c3_project, cn=1)[0].result
     assert result.verdict == AMBIGUOUS

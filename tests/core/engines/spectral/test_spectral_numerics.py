@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from shrec_scipion.core.engines.spectral import covariance
 from shrec_scipion.core.engines.spectral.angles import assign
 from shrec_scipion.core.engines.spectral.denoise import Wiener, elbow
 from shrec_scipion.core.engines.spectral.embed import Graph, Reduction
@@ -126,6 +127,19 @@ def test_one_line_is_kept_in_phase_and_the_rest_removed():
     others = 10 * np.exp(-(y**2) / 300) * (np.cos(2 * np.pi * x / 37) + y / 10 * np.cos(2 * np.pi * x / 29))
     kept = only_line(strip_of(wanted + others, 4.0, np.zeros(1)), 1 / 37, 1).image
     assert np.abs(kept - wanted)[:, 40:-40].max() < 0.1 * wanted.max()
+
+
+def test_covariance_mends_a_start_that_has_some_filaments_backwards():
+    rng = np.random.default_rng(0)
+    profiles, owner = rng.normal(size=(2, 12, 2)) @ [1, 1j], np.arange(90) // 3
+    values = (rng.normal(size=(90, 2, 2)) @ [1, 1j]) @ profiles + rng.normal(0, 0.7, (90, 12, 2)) @ [1, 1j]
+    way = rng.choice([-1.0, 1.0], 30)
+    values = np.where(way[owner, None] > 0, values, values.conj())[:, None]
+    start = 20 * way * np.where(np.arange(30) < 5, -1, 1)
+    weights = covariance.fit_weights(values, owner, start, np.zeros(30))
+    odds = covariance.log_odds(weights, values)
+    assert np.array_equal(np.sign(np.bincount(owner, odds)), way)
+    assert covariance.log_odds(weights, values.conj()) == pytest.approx(-odds)
 
 
 def judged(order=1, cn=1, arc=2 * np.pi, amplitude=20.0, agreement=1.0, follows=True):
