@@ -106,6 +106,9 @@ class Input:
         if self._map:
             volume, pixel = self._map
             reference = resample_map(volume, self.helix.box_px, self.helix.pixel_angstrom / pixel)
+            # Class3D takes its first prior from the reference's power, and a faint one would blur the map
+            # to a cylinder. A peak of 1 is above that of any map from normalised images.
+            reference = reference / np.abs(reference).max()
             write_map(star.with_name(REFERENCE), reference, self.helix.pixel_angstrom)
         return staged
 

@@ -1,5 +1,6 @@
 """Whatever stops a run, nothing is lost and nothing half-written looks finished."""
 
+import logging
 import shutil
 import signal
 import subprocess
@@ -24,7 +25,9 @@ def finish(out, names=("result.json", "map.mrc"), text="old", **options):
 
 
 def content(out):
-    return {path.name: path.is_file() and path.read_text() for path in out.iterdir()}
+    """Beside the log, which every finished run leaves."""
+    paths = [path for path in out.iterdir() if path.name != "shrec.log"]
+    return {path.name: path.is_file() and path.read_text() for path in paths}
 
 
 def test_result_appears_only_at_the_end(tmp_path):
@@ -34,6 +37,15 @@ def test_result_appears_only_at_the_end(tmp_path):
         (work.checkpoints / "stage").write_text("")
         assert not (out / "result.json").exists()
     assert content(out) == {"result.json": "done"}
+
+
+def test_the_log_is_kept_with_a_result_and_after_a_fault_of_the_program(tmp_path):
+    with output_folder(tmp_path / "good"):
+        logging.getLogger("shrec_scipion.stages").info("A step")
+    assert "A step" in (tmp_path / "good/shrec.log").read_text()
+    with pytest.raises(ZeroDivisionError), output_folder(tmp_path / "bad"):
+        raise ZeroDivisionError
+    assert "ZeroDivisionError" in (tmp_path / "bad/.shrec-unfinished/shrec.log").read_text()
 
 
 def test_result_is_replaced_only_when_asked_and_then_wholly(tmp_path):

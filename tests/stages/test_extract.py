@@ -169,7 +169,7 @@ def test_a_stopped_run_does_not_extract_again(session, tmp_path, monkeypatch):
 
     words = ["run", session.star, "-o", tmp_path / "out", "--spacing", 70, "--threads", 1]
     with monkeypatch.context() as patch:
-        patch.setattr("shrec_scipion.stages.run.publish", stop)
+        patch.setattr("shrec_scipion.stages.job.publish", stop)
         assert shrec(*words) == 130
     (stack,) = (tmp_path / "out").rglob("mic0.mrcs")
     cut = stack.stat().st_mtime_ns

@@ -175,7 +175,8 @@ def test_a_wrong_symmetry_gets_no_resolution_and_no_hand(project, searched, tmp_
     assert result.measurements["polished"] and result.verdict == "ambiguous" and not result.hand_measured
     # Its halves agree as well as the right one's, so only the comparison with that can refuse it.
     assert (
-        "resolution_angstrom" not in result.measurements and result.measurements["halves_agree_angstrom"] < 6
+        "resolution_angstrom" not in result.measurements
+        and result.measurements["halves_agree_angstrom"] < 3.6
     )
     assert [note[:23] for note in result.notes if "resolution" in note] == ["No resolution is stated"]
 

@@ -56,7 +56,7 @@ def refocused(view: View, model: HelixModel, track: Track) -> Track:
 
 @dataclass(frozen=True)
 class DepthVote:
-    """One strip's depth term, 1 for the model's hand and -1 for the other, and the inverse of its variance."""
+    """One strip's depth term, 1 for the model's hand and -1 for the other, and one over its variance."""
 
     size: float
     information: float
