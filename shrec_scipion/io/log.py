@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import logging
 import platform
 import sys
@@ -25,7 +26,8 @@ class _LogFile(logging.FileHandler):
 def logging_to(path: Path) -> Iterator[None]:
     """Append all that the package logs within the block, and the error that ends it, if any."""
     handler = _LogFile(path, encoding="utf-8")
-    handler.stream.reconfigure(errors="backslashreplace")  # type: ignore[attr-defined]
+    assert isinstance(handler.stream, io.TextIOWrapper)
+    handler.stream.reconfigure(errors="backslashreplace")
     with _handled_by(handler, logging.DEBUG):
         libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "scipy"))
         PACKAGE.debug(

@@ -14,6 +14,7 @@ import numpy as np
 from shrec_scipion.core import extraction as cutting
 from shrec_scipion.core.errors import InputError, ShrecError
 from shrec_scipion.core.extraction import Sizes
+from shrec_scipion.core.measurements import Measurements
 from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.picks.lines import segments_along
 from shrec_scipion.core.types import AMBIGUOUS, NONE, Result
@@ -135,7 +136,7 @@ class Cutter:
             f"{segments:,} segments were cut from {filaments:,} filaments on {len(used):,} micrographs: "
             f"{box_px} pixels of {pixel * cut_px / box_px:.4g} Å, every {self.sizes.spacing_angstrom:g} Å."
         )
-        measurements = {
+        measurements: Measurements = {
             "segments": segments,
             "filaments": filaments,
             "micrographs": len(used),

@@ -10,6 +10,7 @@ import numpy as np
 
 from shrec_scipion.core.filaments.ctf import NO_CTF, PHASE_FLIPPED
 from shrec_scipion.core.geometry import axis_frame, psi_of_direction
+from shrec_scipion.core.measurements import Measurements
 from shrec_scipion.core.types import Poses, Result
 from shrec_scipion.io import cryosparc, cs, optics, results
 from shrec_scipion.io.locate import PROJECT_MARK
@@ -25,8 +26,13 @@ def hand_over(folder: Path, particles: Particles, poses: Poses | None, result: R
     states = particles.segments.ctf.state
     contrast = recorded_contrast(result)
     is_flipped = bool(result.measurements.get("phase_flipped", particles.is_flipped))
-    facts = {"contrast": contrast, "phase_flipped": int(is_flipped), "has_ctf": int((states != NO_CTF).any())}
-    facts.update(cryosparc=0, relion_ready=0)
+    facts = Measurements(
+        contrast=contrast,
+        phase_flipped=int(is_flipped),
+        has_ctf=int((states != NO_CTF).any()),
+        cryosparc=0,
+        relion_ready=0,
+    )
     notes = []
     if particles.stated_contrast == -contrast:
         stated, found = ("dark", "bright") if contrast == BRIGHT else ("bright", "dark")

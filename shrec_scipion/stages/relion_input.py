@@ -11,6 +11,7 @@ import numpy as np
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.filaments.ctf import NO_CTF, PHASE_FLIPPED, RAW
 from shrec_scipion.core.likeness import profile_likeness
+from shrec_scipion.core.measurements import Measurements
 from shrec_scipion.core.picks.positions import spread
 from shrec_scipion.core.resample import resample_map
 from shrec_scipion.core.types import Candidate, Poses, Result
@@ -116,9 +117,11 @@ class Input:
         """Add to a step's result what was learnt of its images."""
         result.notes += self.notes
         result.measurements.update(
-            segments_posed=len(self.poses),
-            contrast=self.contrast,
-            phase_flipped=int(self.ctf_state == PHASE_FLIPPED),
+            Measurements(
+                segments_posed=len(self.poses),
+                contrast=self.contrast,
+                phase_flipped=int(self.ctf_state == PHASE_FLIPPED),
+            )
         )
 
     def _has_earlier_images(self) -> bool:

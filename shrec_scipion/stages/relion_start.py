@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.geometry import is_near, mirror_symmetry, other_hand
+from shrec_scipion.core.measurements import Measurements
 from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, RIGHT, Candidate, Result, Symmetry
 from shrec_scipion.io import results
 from shrec_scipion.io.maps import read_map
@@ -164,9 +165,9 @@ class Start:
                 "Move the map, or give --no-dihedral."
             )
 
-    def result(self, method: str, reason: str, candidate: Candidate | None, **measurements: float) -> Result:
+    def result(self, method: str, reason: str, candidate: Candidate | None, **measured: float) -> Result:
         """A step's result. RELION does not test a symmetry, so the verdict is the earlier step's."""
-        earlier = self.earlier()
+        earlier, measurements = self.earlier(), cast(Measurements, measured)
         is_judged = earlier and earlier.symmetry == self.symmetry
         verdict = self.verdict or (earlier.verdict if earlier and is_judged else AMBIGUOUS)
         if self.diameter_angstrom:

@@ -7,13 +7,14 @@ import time
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Iterator, Sequence
+from typing import Any, Iterator, Sequence, cast
 
 from shrec_scipion import __version__
 from shrec_scipion.core.engines.registry import AUTO
 from shrec_scipion.core.engines.spectral.options import FINEST_PIXEL_ANGSTROM
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.filaments.tiles import WORKING_PIXEL_ANGSTROM
+from shrec_scipion.core.measurements import Measurements
 from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import CONFIDENT, RIGHT, Result
 from shrec_scipion.io import results
@@ -61,7 +62,7 @@ def run(
                 from shrec_scipion.stages.spectral import run_spectral
 
                 return job.write(run_spectral(particles, straightener, options, workers))
-            written = []
+            written: list[Result] = []
             for number, solution in enumerate(_solve_or_continue(job), 1):
                 is_worth = solution.result.verdict == CONFIDENT and _is_finer(particles, solution)
                 own = job if number == 1 else job.of_kind(number, written[0])
@@ -195,7 +196,11 @@ def _told_hand(earlier: Result) -> str:
 def _of_search_alone(result: Result) -> Result:
     """Without what was measured on that run's own poses and map."""
     kept = {name: value for name, value in result.measurements.items() if name in OF_THE_SEARCH}
-    return replace(result, measurements=kept, notes=[note for note in result.notes if notes.is_lasting(note)])
+    return replace(
+        result,
+        measurements=cast(Measurements, kept),
+        notes=[note for note in result.notes if notes.is_lasting(note)],
+    )
 
 
 OF_THE_SEARCH = (
@@ -243,7 +248,7 @@ def _fingerprint(files: Sequence[Path], particles: Particles, choices: Any) -> s
     digest = hashlib.sha256(repr((__version__, choices)).encode(errors="replace"))
     for path in files:
         with open(path, "rb") as file:
-            for block in iter(lambda file=file: file.read(1 << 20), b""):
+            while block := file.read(1 << 20):
                 digest.update(block)
     for stack in particles.table.stacks:
         status = Path(stack.path).stat()

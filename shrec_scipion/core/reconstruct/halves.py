@@ -88,9 +88,8 @@ class Halves:
         return transforms
 
     def correlation(self, box_angstrom: float) -> Correlation:
-        return Correlation.of(
-            Shells(self.models[0], box_angstrom), *self.unfiltered, self.models[0].basis.sample_step
-        )
+        model, (first, second) = self.models[0], self.unfiltered
+        return Correlation.of(Shells(model, box_angstrom), first, second, model.basis.sample_step)
 
     def weighted(self, box_angstrom: float, weights: np.ndarray) -> np.ndarray:
         """Merged (l, samples) transforms, at the halves' common amplitude, times (shells,) weights."""
