@@ -16,7 +16,7 @@ ONE_THREAD = Options(threads=1)
 
 
 def test_a_two_fold_screw_among_junk(make_project, tmp_path):
-    project = make_project(SCREW, filaments=14, ice_share=0.15, break_share=0.15, seed=1, **FINE)
+    project = make_project(SCREW, filaments=20, ice_share=0.15, break_share=0.15, seed=1, **FINE)
     result, score = run(project.star, tmp_path, ONE_THREAD), project.score(tmp_path / "particles.star")
     best = result.candidates[0]
     assert (result.verdict, result.method, best.rise_assumed) == ("confident", "fibril", False)
@@ -35,15 +35,20 @@ def test_a_two_fold_screw_among_junk(make_project, tmp_path):
     assert section[radius > 50].max() < 0.4 * section[radius < 45].max()
 
 
-@pytest.mark.parametrize(
-    "other",
-    [
-        amyloid_fibril(Symmetry(2.375, -179.0, 1), 45, seed=3),
-        amyloid_fibril(Symmetry(2.4, -179.3), 52, seed=8),
-    ],
-    ids=["the same section, stacked otherwise", "another section"],
-)
-def test_polymorphs_are_sorted(make_project, other, tmp_path):
+def test_two_stackings_of_one_section_are_not_blended_into_a_confident_answer(make_project, tmp_path):
+    """A tilt of a few degrees makes either pass for the other, so they are not sorted."""
+    staggered = amyloid_fibril(Symmetry(2.375, -179.0, 1), 45, seed=3)
+    project = make_project((PAIR, staggered), filaments=36, kind_shares=(0.6, 0.4), seed=2, **FINE)
+    result = run(project.star, tmp_path, ONE_THREAD)
+    assert result.verdict == "ambiguous"
+    assert {(each.symmetry.cn, round(each.symmetry.rise_angstrom)) for each in result.candidates} >= {
+        (2, 5),
+        (1, 2),
+    }
+
+
+def test_polymorphs_are_sorted(make_project, tmp_path):
+    other = amyloid_fibril(Symmetry(2.4, -179.3), 52, seed=8)
     project = make_project((PAIR, other), filaments=20, kind_shares=(0.6, 0.4), seed=2, **FINE)
     result = run(project.star, tmp_path, ONE_THREAD)
     assert [kind.filaments for kind in result.kinds] == [12, 8]

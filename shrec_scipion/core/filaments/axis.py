@@ -311,8 +311,13 @@ def flipping_lead(filaments: Sequence[Blocks], template: Template) -> float:
     offsets = [Stiffness().smooth(points, points.along_angstrom) for points in coarse]
     spectra = np.array([each.fill @ each.centred(offset).real for each, offset in zip(filaments, offsets)])
     ctfs, template = np.array([blocks.ctf for blocks in filaments]), Template.of(filaments, offsets)
-    wrong, right = ((spectra * transfer).sum(axis=0) ** 2 for transfer in (ctfs, np.abs(ctfs)))
-    return float(((wrong - right) / (template.weight * template.variance)).sum())
+    terms = np.array([spectra * ctfs, spectra * np.abs(ctfs)])
+    weights = np.array([blocks.fill.sum() for blocks in filaments])[:, None] * ctfs**2
+    fitted = terms.sum(axis=1, keepdims=True) * weights / (weights.sum(axis=0) + 1e-30)
+    # Filaments that hardly twist each have a profile of their own, so they scatter by more than their noise.
+    scatter = 2 * ((terms - fitted) ** 2).sum(axis=1).min(axis=0)
+    wrong, right = terms.sum(axis=1) ** 2
+    return float(((wrong - right) / np.maximum(template.weight * template.variance, scatter)).sum())
 
 
 def shows_a_filament(filaments: Sequence[Blocks]) -> bool:

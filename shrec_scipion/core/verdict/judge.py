@@ -7,7 +7,7 @@ from typing import Sequence
 
 import numpy as np
 
-from shrec_scipion.core.helix.amyloid import CROSSOVER_RANGE_ANGSTROM
+from shrec_scipion.core.helix.amyloid import CROSSOVER_RANGE_ANGSTROM, is_cross_beta
 from shrec_scipion.core.helix.forms import slowest_family
 from shrec_scipion.core.reconstruct.model import HelixModel
 from shrec_scipion.core.reconstruct.refine import Fit
@@ -74,7 +74,18 @@ def judge(fits: Sequence[Fit], residual: Residual) -> Judgement:
         return Judgement(
             Cause.INSEPARABLE_RIVAL if is_final else Cause.CLOSE_RIVAL, sigma, rivals=tuple(close)
         )
+    if any(_is_split(best, rival) for rival in fits[1:]):
+        return Judgement(Cause.MIXED)
     return _slow_doubt(best) or Judgement(Cause.CONFIRMED, sigma, float(np.nan_to_num(residual.share)), count)
+
+
+def _is_split(best: Fit, rival: Fit) -> bool:
+    """Whether many of an amyloid's filaments clearly prefer another stacking, which tilt can mimic."""
+    fold = slowest_family(best.model.lattice, best.model.basis.radius_angstrom)[0]
+    against = np.sum((rival.support - best.support > VERDICT.clear_vote) & best.members & rival.members)
+    is_many = against >= max(VERDICT.fewest_filaments / 2, VERDICT.dissent_share * best.members.sum())
+    is_rival = not (is_within(best, rival) or is_within(rival, best))
+    return bool(is_many and is_rival and is_cross_beta(best.model.lattice.subunits_per_angstrom / fold))
 
 
 def _slow_doubt(fit: Fit) -> Judgement | None:

@@ -46,6 +46,10 @@ class VerdictSettings:
     twist_spread: float = setting(
         0.15, "share of a slow twist", "Amyloids that differ by more are of several kinds."
     )
+    clear_vote: float = setting(10.0, "log likelihood", "Noise does not turn a filament's vote by so much.")
+    dissent_share: float = setting(
+        0.12, "share of the filaments", "So many clear votes for another stacking show a mixed amyloid."
+    )
     two_fold_match: float = setting(
         0.8, "correlation", "Of one half map turned over with the other, for a two-fold axis."
     )

@@ -60,8 +60,13 @@ def repeat_lines(section: Fit, lines: Sequence[LayerLine]) -> list[LayerLine]:
     return list(dict.fromkeys([*others[:1], *sorted(strong, key=lambda line: line.height)[:1]]))
 
 
-def stackings(survey: Survey, section: Fit, line: LayerLine, basis: RingBasis) -> list[Proposal]:
-    """The section with the bunch at this layer line, under its likeliest orders. Best first."""
+def stackings(
+    survey: Survey, section: Fit, line: LayerLine, basis: RingBasis, contender: float = SLOW.contender
+) -> list[Proposal]:
+    """The section with the bunch at this layer line, under its two likeliest orders. Best first.
+
+    The second needs the share `contender` of the first one's evidence.
+    """
     bunch = _Bunch(survey, section, line, basis)
     fold, first = int(section.model.lattice.orders[0]), section.model.lattice.heights[0]
     reach = int(2 * np.pi * line.onset * basis.radius_angstrom) + ORDER_REACH
@@ -78,8 +83,10 @@ def stackings(survey: Survey, section: Fit, line: LayerLine, basis: RingBasis) -
     models: dict[int, Proposal] = {}
     family, best = section.model.on_basis(basis), max(each[0] for each in found)
     for order, (evidence, harmonics, rings, lie) in sorted(zip(orders, found), key=lambda pair: -pair[1][0]):
-        if evidence > max(SLOW.contender * best, SLOW.detection) and order % fold not in models:
+        if evidence > max(contender * best, SLOW.detection) and order % fold not in models:
             lattice = Lattice(np.array([fold, order]), np.array([first, line.height]))
+            if not lattice.is_searchable:
+                continue
             indices = np.r_[family.indices, np.column_stack([harmonics, np.ones_like(harmonics)])]
             model = replace(family, lattice=lattice, indices=indices, rings=np.r_[family.rings, rings])
             models[order % fold] = Proposal(model, bunch.tracks(lattice, lie))
