@@ -81,7 +81,7 @@ class _Strands:
         return curves.reshape(len(self.places), -1) / np.linalg.norm(self.filter)
 
     def log_misfits(self, ends: np.ndarray, crossovers: np.ndarray) -> np.ndarray:
-        """(crossovers, k, t) for the axes of `about`. Each average has one λ for all, so that they compare."""
+        """(crossovers, k, t) for the axes of `about`. An average has one λ for all, so they compare."""
         data, curves = self.about(ends), [self.curves(crossover) for crossover in crossovers]
         penalties = AVERAGES.sparsity * np.max([(data @ each.T).max(axis=(1, 2)) for each in curves], axis=0)
         return np.log([_misfits(each, data, penalties) for each in curves])

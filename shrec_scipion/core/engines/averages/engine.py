@@ -7,6 +7,7 @@ error in the radius or a flattened tube shifts it, and in every average alike.
 from __future__ import annotations
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -103,11 +104,17 @@ def _textured_rings(views: list[Upright], pixel: float, radius: float) -> Radial
     """How much each radius gives to the layer lines.
 
     Variances add along the beam as densities do, so the Abel inversion of the ripple gives that. The mean
-    profile would not: the CTF's dark halo cancels the outer domains in it.
+    profile loses the outer domains in the CTF's dark halo, but it shows a lumen, which the ripple does not.
     """
-    ripple = ndimage.gaussian_filter1d(np.mean([view.ripple for view in views], axis=0), 2.0)
-    outwards = np.arange(0, radius + STEP_ANGSTROM, STEP_ANGSTROM) / pixel + len(ripple) // 2
-    return Profile(np.interp(outwards, np.arange(len(ripple)), ripple + ripple[::-1])).density(radius)
+
+    def inverted(row: np.ndarray) -> RadialDensity:
+        outwards = np.arange(0, radius + STEP_ANGSTROM, STEP_ANGSTROM) / pixel + len(row) // 2
+        return Profile(np.interp(outwards, np.arange(len(row)), row + row[::-1])).density(radius)
+
+    rings = inverted(ndimage.gaussian_filter1d(np.mean([view.ripple for view in views], axis=0), 2.0))
+    mass = inverted(np.mean([view.profile for view in views], axis=0)).density
+    inside_wall = np.arange(len(mass)) < np.argmax(mass * rings.radii_angstrom)
+    return replace(rings, density=np.where(inside_wall, np.minimum(mass, rings.density), rings.density))
 
 
 def _lattice(
@@ -125,10 +132,11 @@ def _lattice(
         return finding
     finest = max(AVERAGES.finest_angstrom, 2 * radius / AVERAGES.periods_across, FINEST_PX * pixel)
     model = LineModel(_textured_rings(views, pixel, radius), finest)
-    indexer = Indexer(spectra[: AVERAGES.searched_views], model, heights)
-    found = indexer.search(cn)
-    if len(spectra) > AVERAGES.searched_views:
-        indexer = Indexer(spectra, model, heights)
+    # Each is searched alone, so that one whose axis is misplaced cannot hide the lattice from the others.
+    clearest = spectra[: AVERAGES.searched_views]
+    found = [each for spectrum in clearest for each in Indexer([spectrum], model, heights).search(cn)]
+    for count in sorted({len(clearest), len(spectra)}):
+        indexer = Indexer(spectra[:count], model, heights)
         found = indexer.rank(each.lattice for each in found)
     if found and found[0].evidence > 0 and indexer.is_spanned(found[0].lattice):
         log.info("Indexed to %.1f Å, with tilts of %s°", finest, np.round(found[0].tilts_deg, 1).tolist())

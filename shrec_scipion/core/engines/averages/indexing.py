@@ -27,11 +27,13 @@ TILTS_DEG = TILT_STEP_DEG * np.arange(-8, 9)
 # Steps for each resolved height, which is one over an average's length; and the most that a refinement takes.
 HEIGHT_STEPS, MOST_STEPS = 6, 4
 # The axis is moved sideways in steps of this share of the resolution, up to this many either way.
-SHIFT_STEP, SHIFT_STEPS = 0.1, 4
+SHIFT_STEP, SHIFT_STEPS = 0.1, 6
 # Lattices are drawn through pairs of this many lines, each under this many of its likeliest orders.
 SEED_LINES, SEED_ORDERS = 5, 8
 # How many lattices go on to each step: adjusted roughly, given their full evidence, refined, and listed.
-ADJUSTED, SHORTLIST, REFINED, FINALISTS = 400, 60, 9, 5
+ADJUSTED, SHORTLIST, REFINED, FINALISTS = 300, 50, 6, 5
+# So many of the leaders in turn are tried against their near rivals.
+CHALLENGED = 2
 # The rough adjustments of the two basic lines, in resolved heights. Line (h, k) moves by multiples of them.
 ADJUSTMENTS = np.array(list(itertools.product(np.linspace(-0.4, 0.4, 9), repeat=2)))
 # A lattice with more coefficients than this would fit any image.
@@ -63,33 +65,45 @@ class Indexer:
 
     def search(self, cn: int | None = None) -> list[Indexing]:
         """The best lattices, best first. With `cn`, only those of that order."""
-        found: list[Indexing] = []
-        refined: list[Indexing] = []
-        lattices: Iterable[Lattice] = self._seeds()
-        # The second round tries the rivals of the first one's winners, and is smaller.
-        for fewer in (1, 3):
-            wanted = {each.symmetry: each for each in lattices if self._is_plausible(each)}
-            rough = [self._rough(each) for symmetry, each in wanted.items() if cn in (None, symmetry.cn)]
-            rough.sort(key=lambda each: -each.evidence)
-            rough = [self._rough(each.lattice, ADJUSTMENTS) for each in rough[: ADJUSTED // fewer]]
-            rough = _distinct(rough, found, SHORTLIST // fewer)
-            fresh = _distinct([self._moved(each, np.zeros(2)) for each in rough])
-            found += fresh
-            refined = _distinct(refined + [self._refined(each, 1.0) for each in fresh[: REFINED // fewer]])
-            lattices = [rival for each in refined[:3] for rival in _rivals(each.lattice)]
-        return _distinct([self._refined(each, 0.4) for each in refined[:FINALISTS]])
+
+        def allowed(lattices: Iterable[Lattice]) -> list[Lattice]:
+            distinct = {each.symmetry: each for each in lattices if self._is_plausible(each)}
+            return [each for symmetry, each in distinct.items() if cn in (None, symmetry.cn)]
+
+        rough = sorted(map(self._rough, allowed(self._seeds())), key=lambda each: -each.evidence)
+        rough = _distinct([self._rough(each.lattice, ADJUSTMENTS) for each in rough[:ADJUSTED]])
+        # The full evidence falls steeply if overlapping lines are a little off, which the rough cannot see.
+        scored = _distinct([self._with_moved_lines(self._moved(each, np.zeros(2)), 1.5) for each in rough])
+        found = _distinct([self._refined(each, 0.7) for each in scored[:REFINED]])
+        # Rivals get their full evidence at once, since the rough one misjudges lines that overlap.
+        challenged: list[Indexing] = []
+        for _ in range(CHALLENGED):
+            for leader in _distinct(found[:FINALISTS], challenged, 1):
+                challenged.append(leader)
+                reduced = (
+                    each.reduced(self.model.radius_angstrom) for each in allowed(_rivals(leader.lattice))
+                )
+                rivals = [self._moved(replace(leader, lattice=each), np.zeros(2)) for each in reduced]
+                found = _distinct(found + [self._refined(each, 1.0) for each in _distinct(rivals, most=2)])
+        return _distinct([self._refined(each, 0.4) for each in found[:FINALISTS]])
 
     def rank(self, lattices: Iterable[Lattice]) -> list[Indexing]:
-        """Lattices that were found in other averages, refined on these and best first."""
-        views, found = range(len(self.spectra)), []
+        """The best of some lattices, each with the axes and the tilts that suit it in these averages."""
+        found = []
         for lattice in lattices:
-            table = np.array(
-                [[self._in_view(view, lattice, tilt, 0.0) for tilt in TILTS_DEG] for view in views]
-            )
-            tilts = tuple(TILTS_DEG[table.argmax(axis=1)])
-            start = Indexing(lattice, float(table.max(axis=1).sum()), tilts, (0.0,) * len(views))
-            found.append(self._refined(self._refined(start, 1.0), 0.4))
-        return _distinct(found)
+            evidence, tilts, shifts = zip(*(self._placed(view, lattice) for view in range(len(self.spectra))))
+            found.append(Indexing(lattice, sum(evidence), tilts, shifts))
+        refined = [self._refined(each, 1.0) for each in _distinct(found, most=FINALISTS)]
+        return _distinct([self._refined(each, 0.4) for each in refined])
+
+    def _placed(self, view: int, lattice: Lattice) -> tuple[float, float, float]:
+        """The evidence of one average, and its tilt and shift, from a scan of each.
+
+        An axis that is off by a quarter of a fringe makes odd lines even, so no local search would mend it.
+        """
+        shifts = _shifts(self.model)
+        shift = shifts[np.argmax([self._in_view(view, lattice, 0.0, each) for each in shifts])]
+        return max((self._in_view(view, lattice, tilt, shift), tilt, shift) for tilt in TILTS_DEG[::2])
 
     def is_spanned(self, lattice: Lattice) -> bool:
         """Whether both basic lines lie within the resolution. If only one does, the rise is arbitrary."""
@@ -161,7 +175,8 @@ class Indexer:
 
         row = order + self.model.top_order
         near = np.abs(height[:, None] - height) * self.length < APART_HEIGHTS / 2
-        strength = self._best_singles[row, column(height)]
+        # Ranks, so that one of two equal lines hides the other.
+        strength = self._best_singles[row, column(height)].argsort().argsort()
         hidden = (near & ((order[:, None] - order) % 2 == 0) & (strength[:, None] < strength)).any(axis=1)
         lines = self._singles[row, column(height + changes @ indices.T)]
         lines[:, hidden] = np.minimum(lines[:, hidden], 0)
@@ -184,7 +199,9 @@ class Indexer:
 
     def _refined(self, best: Indexing, size: float) -> Indexing:
         """After a few steps uphill, of this relative size, in the tilts, the axes and the basic heights."""
-        best = self._with_moved_views(best, size)
+        return self._with_moved_lines(self._with_moved_views(best, size), size)
+
+    def _with_moved_lines(self, best: Indexing, size: float) -> Indexing:
         for change in size / (HEIGHT_STEPS * self.length) * np.array([[1, 1], [1, -1]]) / np.sqrt(2):
             for sign in (1, -1):
                 start = best
@@ -224,9 +241,13 @@ def _rivals(lattice: Lattice) -> list[Lattice]:
     return [*map(lattice.rebased, bases), *lattice.reindexings(), *opposed.reindexings()]
 
 
+def _shifts(model: LineModel) -> np.ndarray:
+    return SHIFT_STEP * model.resolution_angstrom * np.arange(-SHIFT_STEPS, SHIFT_STEPS + 1)
+
+
 def _centred(spectrum: Spectrum, model: LineModel, heights: np.ndarray) -> Spectrum:
     """About the axis that best suits the lines, each under its own best order. An ångström matters."""
-    shifts = SHIFT_STEP * model.resolution_angstrom * np.arange(-SHIFT_STEPS, SHIFT_STEPS + 1)
+    shifts = _shifts(model)
     tables = [model.single_lines(spectrum.shifted(shift), heights, TILTS_DEG[::2]) for shift in shifts]
     totals = np.max(tables, axis=2).sum(axis=2) + _tilt_prior(TILTS_DEG[::2])
     return spectrum.shifted(shifts[np.argmax(totals.max(axis=1))])

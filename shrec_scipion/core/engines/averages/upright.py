@@ -12,8 +12,8 @@ SHADING_SHARE = 1 / 16
 # The edge is where the profile has fallen this close to its lowest level just outside, the CTF's dark halo.
 EDGE_SHARE = 0.12
 # Outer domains that the halo hides in the profile still show as ripple along the axis: at least this
-# share of the greatest, out to at most this multiple of the radius.
-RIPPLE_SHARE, MOST_WIDENING = 0.04, 1.7
+# share of the usual, out to at most this multiple of the radius.
+RIPPLE_SHARE, MOST_WIDENING = 0.08, 1.7
 # A fibril ends where that variance has fallen to this share, within this multiple of the radius.
 REACH_SHARE, MOST_REACH = 0.02, 4.0
 # Pixels above this share of the brightest are surely protein.
@@ -225,7 +225,7 @@ def _widened(radius_px: float, ripple: np.ndarray) -> float:
     half = (ripple + ripple[::-1])[len(ripple) // 2 :][: int(MOST_WIDENING * radius_px) + 2]
     noise = half[int(radius_px) :].min(initial=half.max())
     # Where noise is strong its own ups and downs must not pass for protein.
-    level = noise + max(RIPPLE_SHARE * (half.max() - noise), noise)
+    level = noise + max(RIPPLE_SHARE * (np.median(half[: int(radius_px)]) - noise), noise)
     last = np.flatnonzero(half > level).max(initial=0)
-    # Ripple that never ends is a neighbour's. The smoothing has carried the filament's a pixel outwards.
-    return max(radius_px, float(last - 1)) if last < len(half) - 1 else radius_px
+    # Ripple that never ends is a neighbour's.
+    return max(radius_px, float(last)) if last < len(half) - 1 else radius_px

@@ -1,8 +1,10 @@
 """Symmetry from simulated class averages."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from scipy import fft
+from scipy import fft, ndimage
 
 from shrec_scipion.core.engines.averages.engine import symmetry_from_averages
 from shrec_scipion.core.engines.averages.upright import stand_upright
@@ -10,7 +12,6 @@ from shrec_scipion.core.geometry import euler_matrix
 from shrec_scipion.core.simulate import amyloid_fibril, discrete_helix, featureless_tube, same_symmetry
 from shrec_scipion.core.simulate.imaging import bead_spectrum
 from shrec_scipion.core.types import Symmetry
-from shrec_scipion.core.verdict.cause import Cause
 
 PIXEL = 3.0
 
@@ -81,6 +82,70 @@ def test_a_fibril_has_a_measured_rise_only_with_its_line(pixel, assumed):
     assert finding.candidates[0].symmetry.cn == 2
     assert finding.candidates[0].symmetry.rise_angstrom == pytest.approx(4.75 if assumed else 4.85, abs=0.03)
     assert finding.measurements["crossover_angstrom"] == pytest.approx(180 * 4.85 / 2.2, rel=0.1)
+
+
+def fibril_stack(seed, crossover_angstrom, fold, count=4, box=104, pixel=6.0):
+    """Averages of a flat fibril. Each mixes twists and bends, which blurs its ends."""
+    rng = np.random.default_rng(seed)
+    chain = np.cumsum(6 * np.exp(1j * np.cumsum(rng.normal(0, 0.55, 70))))
+    chain -= chain.mean()
+    if fold == 2:
+        chain += 5 - chain[np.argmin(chain.real)]
+        chain = np.r_[chain, -chain]
+    chain *= 80 / np.abs(chain).max()
+    z = np.arange(-0.6 * box * pixel, 0.6 * box * pixel, pixel / 2)[:, None]
+    frequency = np.hypot(fft.fftfreq(box, pixel)[:, None], fft.fftfreq(box, pixel))
+    transfer = np.minimum(0.12 + (45 * frequency) ** 2, 1) * np.exp(-((14 * frequency) ** 2))
+    mask = np.clip((0.49 * box - np.hypot(*(np.indices((box, box)) - box // 2))) / 3, 0, 1)
+    images = []
+    for _ in range(count):
+        view, psi, counts = rng.uniform(0, np.pi), rng.normal(0, 0.1) + np.pi * rng.integers(2), 0
+        for _ in range(6):
+            turn = view + rng.normal(0, 0.06) + np.pi * z / (crossover_angstrom * rng.normal(1, 0.06))
+            x = (chain * np.exp(1j * turn)).real + rng.normal(0, 6) * (z / 300) ** 2
+            seen = (z + 1j * x).ravel() * np.exp(1j * psi) / pixel + box // 2 * (1 + 1j)
+            counts += np.histogram2d(seen.imag, seen.real, 3 * box, [[-0.5, box - 0.5]] * 2)[0]
+        image = fft.ifft2(fft.fft2(counts.reshape(box, 3, box, 3).sum(axis=(1, 3))) * transfer).real
+        images.append((image / image.std() + rng.normal(0, 0.15, image.shape)) * mask)
+    return np.array(images)
+
+
+@pytest.mark.parametrize(("seed", "crossover", "fold"), [(10, 700, 2), (11, 950, 2), (12, 520, 1)])
+def test_a_crossover_is_found_from_averages_that_show_less_than_two(seed, crossover, fold):
+    finding = symmetry_from_averages(fibril_stack(seed, crossover, fold), 6.0)
+    assert finding.measurements["crossover_angstrom"] == pytest.approx(crossover, rel=0.15)
+    assert finding.measurements["images_used"] == 4
+    assert finding.candidates[0].symmetry.cn == fold
+    assert all(entry.rise_assumed for entry in finding.candidates)
+
+
+def test_a_ribbon_that_does_not_twist_has_no_crossover():
+    finding = symmetry_from_averages(fibril_stack(13, np.inf, 2, count=2), 6.0)
+    assert (finding.judgement.verdict, finding.candidates) == ("none", [])
+
+
+def test_a_sheath_that_nearly_repeats_in_two_rises_is_not_given_twice_the_rise():
+    """Its orders +6 and -6 share a height. Its outer domain is lost in the halo, and its ends are blurred."""
+    true = Symmetry(23.0, 29.3, 6)
+    wall, outer = discrete_helix(true, 40, 75, seed=4), discrete_helix(true, 92, 104, seed=5)
+    sheath = replace(wall, beads=np.r_[wall.beads, outer.beads[::2]])
+    image = average(sheath, 24, seed=4, box=128, pixel=3.5, noise=0.15)
+    far = (np.hypot(*(np.indices(image.shape) - 64)) / 64) ** 2
+    finding = symmetry_from_averages(
+        (image * (1 - far) + far * ndimage.gaussian_filter(image, 1.5))[None], 3.5
+    )
+    assert same_symmetry(finding.candidates[0].symmetry, true, 0.015, 0.7)
+    assert finding.measurements["diameter_angstrom"] > 185
+
+
+def test_every_average_of_a_stack_adds_to_the_evidence():
+    true = Symmetry(19.0, 41.0, 3)
+    helix = discrete_helix(true, 20, 45, seed=2)
+    images = np.array([average(helix, 30 * seed, 88 + seed, seed, box=72, pixel=4.5) for seed in range(6)])
+    three, six = (symmetry_from_averages(stack, 4.5) for stack in (images[:3], images))
+    assert six.measurements["images_used"] == 6
+    assert same_symmetry(six.candidates[0].symmetry, true, 0.015, 0.7)
+    assert six.candidates[0].evidence > 1.6 * three.candidates[0].evidence
 
 
 @pytest.mark.parametrize("cut_off_angstrom", [0.0, 9.0])
