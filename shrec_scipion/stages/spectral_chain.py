@@ -6,7 +6,7 @@ import zlib
 from contextlib import ExitStack, contextmanager
 from dataclasses import MISSING, asdict, dataclass, fields, is_dataclass, replace
 from pathlib import Path
-from typing import Any, Callable, Iterator, Sequence
+from typing import Any, Callable, Iterator, Sequence, cast
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from shrec_scipion.core.engines.spectral.options import EMBED_REPAIRS, FINEST_PI
 from shrec_scipion.core.engines.spectral.polarity import Polarity
 from shrec_scipion.core.engines.spectral.windows import Window
 from shrec_scipion.core.errors import InputError
+from shrec_scipion.core.measurements import Plots
 from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import AMBIGUOUS, Result
 from shrec_scipion.io import results
@@ -120,7 +121,7 @@ def _unjudged(chain: _Chain, step: str, reason: str) -> Outcome:
     progress = chain.progress
     result = Result(AMBIGUOUS, reason, step, measurements=progress.measurements)
     return Outcome(
-        result, spectral.poses_of(chain.particles, progress), dict(progress.plots), progress.dropped
+        result, spectral.poses_of(chain.particles, progress), progress.plots.copy(), progress.dropped
     )
 
 
@@ -173,7 +174,7 @@ def _read(source: Path, step: str, workers: Workers) -> _Chain:
     particles = load_particles(star, workers)
     if _checksum(particles) != checksum:
         raise InputError(f"{star} has changed since {source} was made from it. Run `shrec denoise` again.")
-    progress = spectral.Progress(denoiser, placed, line, dropped, plots, result.measurements)
+    progress = spectral.Progress(denoiser, placed, line, dropped, cast(Plots, plots), result.measurements)
     return _Chain(
         star, particles, diameter, replace(options, without=denoiser.without), progress, result.notes
     )

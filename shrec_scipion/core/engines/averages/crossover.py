@@ -98,7 +98,8 @@ def find_twist(images: Sequence[np.ndarray], pixel_angstrom: float, radius_angst
     # Any other has no such mark of its axis, which is then fitted too.
     steps = 0 if even_share > AVERAGES.two_fold_share else AXIS_STEPS
     moves = np.mgrid[-steps : steps + 1, -steps : steps + 1].reshape(2, -1).T * AXIS_STEP * rough.resolution
-    crossovers = np.exp(np.arange(*np.log(CROSSOVER_RANGE_ANGSTROM), np.log(ROUGH_STEP)))
+    shortest, longest = CROSSOVER_RANGE_ANGSTROM
+    crossovers = np.exp(np.arange(np.log(shortest), np.log(longest), np.log(ROUGH_STEP)))
     table = rough.log_misfits(np.tile(moves, (len(images), 1, 1)), crossovers)
     best = int(table.min(axis=2).sum(axis=1).argmin())
     ends = (
@@ -112,7 +113,6 @@ def find_twist(images: Sequence[np.ndarray], pixel_angstrom: float, radius_angst
     gain = float(1 - np.exp(mean[best] - table[-1].mean()))
     log.info("Each average's best crossover: %s Å", np.rint(own).astype(int).tolist())
     log.info("The twist removes %.2f of the misfit; %.2f of the power is even", gain, even_share)
-    shortest, longest = CROSSOVER_RANGE_ANGSTROM
     if gain < AVERAGES.least_twist_gain or not shortest < crossovers[best] < longest:
         return None
     between = parabola_top(*-mean[best - 1 : best + 2]) if 0 < best < len(mean) - 1 else 0.0

@@ -72,8 +72,8 @@ def stand_upright(image: np.ndarray, number: int, radius_px: float | None = None
     shift = _centre_of_symmetry(sign * profile) - size // 2
     rough_radius = radius_px or _edge(ndimage.shift(sign * profile, -shift, mode="nearest"))
     # Part of a fibril's crossover has its equator aslant, along its brightest strand.
-    *principal, spread = _principal_axis(sign * image)
-    starts = [(angle, shift), *([principal] if spread < min(image.shape) / 8 else [])]
+    long_angle, long_shift, spread = _principal_axis(sign * image)
+    starts = [(angle, shift), *([(long_angle, long_shift)] if spread < min(image.shape) / 8 else [])]
     rough_radius = max(rough_radius, 2 * spread) if len(starts) > 1 else rough_radius
     _, angle, shift = max(_mirror_axis(image, *start, rough_radius) for start in starts)
     turned, inside = _turned(sign * image, angle, shift, size, size)
