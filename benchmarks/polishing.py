@@ -4,6 +4,7 @@
 
 A small simulated set is searched once, and then repeated under other names. Its noise repeats too, so the
 resolution that comes out means nothing. The dose is so high that the work goes on to the finest detail.
+The peak is that of the largest process, and each of --threads is a process.
 """
 
 from __future__ import annotations

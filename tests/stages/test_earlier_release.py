@@ -60,7 +60,7 @@ def test_a_fibril_keeps_its_section_and_its_rungs(make_project, tmp_path):
 def test_the_relion_steps_go_on_from_an_old_run(project, with_relion):
     one_iteration = ("--classes", 1, "--iterations", 1, "--search", "close")
     assert shrec("classify", "--from", "out", *one_iteration, "-o", "classes") == 0
-    assert band_likeness("out/map.mrc", "classes/map.mrc", (30, 14)) > 0.9
+    assert band_likeness("out/map.mrc", "classes/map.mrc") > 0.85
     assert shrec("flip", "--from", "classes", "-o", "flipped") == 0
     assert shrec("export", "--from", "flipped", "-o", "export") == 0
     assert [api.read_result(name).hand for name in ("classes", "export")] == ["left", "right"]

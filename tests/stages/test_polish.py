@@ -15,7 +15,7 @@ from scipy import fft
 from user_files import shrec
 
 from shrec_scipion import api
-from shrec_scipion.core.simulate import discrete_helix, same_poses
+from shrec_scipion.core.simulate import amyloid_fibril, discrete_helix, same_poses
 from shrec_scipion.core.types import Symmetry
 from shrec_scipion.io.star import read_star, write_star
 from shrec_scipion.report import notes
@@ -285,3 +285,14 @@ def test_mpi_gives_the_same_answer(project, searched, polished, tmp_path, need, 
     done = subprocess.run(words, env={**os.environ, "PATH": _path}, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert_same(project, polished, tmp_path)
+
+
+def test_the_crowded_lines_of_an_amyloid_survive_the_passes(make_project, tmp_path, monkeypatch):
+    fibril = amyloid_fibril(Symmetry(2.375, 179.0, 1), 40, seed=3)
+    project = make_project(fibril, **{**FINE, "segments_per_filament": 12})
+    monkeypatch.setattr(polish, "POLISH", replace(polish.POLISH, sample_columns=4000))
+    result = api.run(project.star, tmp_path, api.Options(hand="left", polish=True, threads=1))
+    assert "Polished all" in (tmp_path / "shrec.log").read_text("utf-8")
+    assert result.measurements["depth_size"] == pytest.approx(-1, abs=0.35)
+    true = truth_resolution_angstrom(tmp_path / "map.mrc", fibril)
+    assert true < 3.8 and result.measurements["resolution_angstrom"] >= 0.9 * true
