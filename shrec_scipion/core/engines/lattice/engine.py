@@ -23,6 +23,7 @@ from shrec_scipion.core.engines.lattice.settings import LATTICE
 from shrec_scipion.core.engines.slow.repeat import repeat_lines, stackings
 from shrec_scipion.core.engines.slow.section import find_sections
 from shrec_scipion.core.engines.survey import Survey
+from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.reconstruct.layer_lines import LayerLine
 from shrec_scipion.core.reconstruct.model import HelixModel
 from shrec_scipion.core.reconstruct.spectrum import LOWEST_HEIGHT, PIECE_ANGSTROM
@@ -64,6 +65,10 @@ class LatticeEngine:
                 contest.enter(proposer.from_sections(below_repeat=False))
             contest.climb()
         finding = conclude(contest, Limits())
+        if finding and not _is_beyond_doubt(finding):
+            contest.enter(proposer.runners_up([fit.model.lattice for fit in contest.fits]))
+            contest.climb()
+            finding = conclude(contest, Limits())
         if finding and not limits.admit(finding.candidates[0].symmetry):
 
             def admit(model: HelixModel) -> bool:
@@ -78,6 +83,11 @@ class LatticeEngine:
 
 
 ENGINE = LatticeEngine()
+
+
+def _is_beyond_doubt(finding: Finding) -> bool:
+    judgement = finding.judgement
+    return judgement.cause is Cause.CONFIRMED and judgement.share > LATTICE.whole_share
 
 
 def _is_crowded(model: HelixModel) -> bool:
@@ -126,6 +136,7 @@ class _Proposer:
             line for line in survey.layer_lines if line.height * self._basis.resolution_angstrom < 1
         ]
         self._explorers: dict[tuple[LayerLine, ...], Explorer] = {}
+        self._found: list[RoughFit] = []
         self._proposed: list[RoughFit] = []
         self._judged: dict[LayerLine, LineOrders] = {}
 
@@ -178,6 +189,7 @@ class _Proposer:
             "Lattices of pairs of lines: %s",
             [(str(fit.lattice.symmetry), round(fit.evidence)) for fit in fits[:6]],
         )
+        self._found += fits
         chosen = fits[:1]
         for fit in fits[1 : 2 * LATTICE.promoted]:
             # The contest tries other orders of the same lines by itself.
@@ -191,6 +203,19 @@ class _Proposer:
         fresh = [fit for fit in chosen if not any(fit is known for known in self._proposed)]
         self._proposed += fresh
         return [Proposal(self._survey.with_equator(fitter.model(fit))) for fit in fresh]
+
+    def runners_up(self, known: Sequence[Lattice]) -> list[Proposal]:
+        """The next best lattices of pairs. The rough fit follows no bend, and so underrates high orders."""
+        fits, radius = sorted(self._found, key=lambda fit: -fit.evidence), self._basis.radius_angstrom
+        tried, chosen = [each.reduced(radius) for each in known], []
+        for fit in fits:
+            lattice = fit.lattice.reduced(radius)
+            is_new = not any(lattice.matches(each, 2 * SAME_HEIGHT) for each in tried)
+            if is_new and fit.evidence > LATTICE.runner_up_share * fits[0].evidence:
+                tried.append(lattice)
+                chosen.append(fit)
+        models = map(self._fitter.model, chosen[: LATTICE.promoted]) if chosen else []
+        return [Proposal(self._survey.with_equator(model)) for model in models]
 
     def from_sections(self, below_repeat: bool = True, least_per_angstrom: float = 0.0) -> list[Proposal]:
         """Slow helices: a twisting cross-section, and a line that it does not account for.

@@ -34,6 +34,12 @@ class LatticeSettings:
     settled_share: float = setting(
         0.75, "share of the lines' power", "A leader that explains this much ends the search for others."
     )
+    whole_share: float = setting(
+        0.92,
+        "share of the lines' power",
+        "Unless a confident leader explains this much, runners-up are tried.",
+    )
+    runner_up_share: float = setting(0.8, "share of the best evidence", "What a runner-up needs to be tried.")
     indexed_lines: int = setting(
         8, "lines", "So many of the strongest are each tried under every Bessel order."
     )
