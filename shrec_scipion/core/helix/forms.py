@@ -67,6 +67,7 @@ def protofilaments(lattice: Lattice, radius_angstrom: float) -> Protofilaments |
         for value, (low, high) in (
             (repeat, TUBULIN_ANGSTROM),
             (count, MICROTUBULE_COUNTS),
+            (abs(lines.orders[1]), (1, 0.4 * count)),  # Starts. A C6 sheath has half as many as rows.
             (2 * np.pi * radius_angstrom / count, TUBULIN_WIDTH_ANGSTROM),
         )
     )
