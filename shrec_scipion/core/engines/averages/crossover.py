@@ -95,8 +95,9 @@ def find_twist(images: Sequence[np.ndarray], pixel_angstrom: float, radius_angst
     )
     # A two-fold cross-section is mirrored about the axis in every view, so its transform is real.
     even_share = float(np.median((fine.data.real**2).sum(axis=(1, 2))))
+    is_two_fold = even_share > AVERAGES.two_fold_share
     # Any other has no such mark of its axis, which is then fitted too.
-    steps = 0 if even_share > AVERAGES.two_fold_share else AXIS_STEPS
+    steps = 0 if is_two_fold else AXIS_STEPS
     moves = np.mgrid[-steps : steps + 1, -steps : steps + 1].reshape(2, -1).T * AXIS_STEP * rough.resolution
     shortest, longest = CROSSOVER_RANGE_ANGSTROM
     crossovers = np.exp(np.arange(np.log(shortest), np.log(longest), np.log(ROUGH_STEP)))
@@ -118,8 +119,9 @@ def find_twist(images: Sequence[np.ndarray], pixel_angstrom: float, radius_angst
     between = parabola_top(*-mean[best - 1 : best + 2]) if 0 < best < len(mean) - 1 else 0.0
     crossover = float(crossovers[best] * FINE_STEP**between)
     scatter = np.linalg.norm(np.log(own / crossover)) / len(images)
-    share = np.hypot(scatter, AVERAGES.crossover_error * crossover / fine.length)
-    return Twist(crossover, float(share * crossover), gain, even_share > AVERAGES.two_fold_share)
+    error = AVERAGES.crossover_error if is_two_fold else AVERAGES.lopsided_error
+    share = np.hypot(scatter, error * crossover / fine.length)
+    return Twist(crossover, float(share * crossover), gain, is_two_fold)
 
 
 def _misfits(curves: np.ndarray, data: np.ndarray, penalties: np.ndarray) -> np.ndarray:

@@ -46,6 +46,9 @@ class AveragesSettings:
         "share of the crossover",
         "That of simulated averages one crossover long. Shorter ones have more.",
     )
+    lopsided_error: float = setting(
+        0.2, "share of the crossover", "The same for a fibril with no two-fold, whose axis is uncertain."
+    )
     least_twist_gain: float = setting(
         0.1, "share of the misfit", "A twist must remove this much of what straight strands leave."
     )
