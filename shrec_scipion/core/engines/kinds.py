@@ -23,8 +23,6 @@ from shrec_scipion.core.reconstruct.tracking import track_strips
 from shrec_scipion.core.settings import setting
 from shrec_scipion.core.types import CONFIDENT
 from shrec_scipion.core.verdict.cause import Cause
-from shrec_scipion.core.verdict.compare import is_same
-from shrec_scipion.core.verdict.settings import VERDICT
 
 log = logging.getLogger(__name__)
 
@@ -45,10 +43,6 @@ class KindSettings:
         1.5,
         "ratio of log likelihoods",
         "By which a new kind must fit its own filaments better than the others do.",
-    )
-    better_lattice: float = setting(1.25, "ratio of log likelihoods", "The same, if its symmetry differs.")
-    dissent: float = setting(
-        0.1, "share of a filament's gain", "By which it must prefer a rival to be in doubt."
     )
 
 
@@ -96,8 +90,7 @@ def sort_kinds(first: Answer, sample: Sample, search: Search) -> list[Group]:
         return Group.of(answer, sample) if answer.finding.models else None
 
     while len(groups) < KINDS.most_kinds:
-        dissenters = _dissenters(first, sample) & (len(groups) == 1)
-        strangers = (_strangers(groups) | dissenters) & is_filament
+        strangers = _strangers(groups) & is_filament
         log.info("%d of %d strips fit no kind well", strangers.sum(), len(strangers))
         other = searched(strangers, free, False)
         if other is None or not _is_new(other, groups):
@@ -133,26 +126,11 @@ def _strangers(groups: Sequence[Group]) -> np.ndarray:
     return is_stranger
 
 
-def _dissenters(answer: Answer, sample: Sample) -> np.ndarray:
-    """(f,) True for the strips that a rival fits clearly better. Tilt can hide their misfit to the winner."""
-    fits, is_against = answer.finding.fits, np.zeros(len(answer.survey.sample.strips), bool)
-    for rival in fits[1:]:
-        gains = np.array([max(each.line_gain, 0) for each in fits[0].followed])
-        is_against |= rival.members & (
-            rival.support - fits[0].support > KINDS.dissent * gains + VERDICT.clear_vote
-        )
-    against = {int(strip.segments[0]) for strip, vote in zip(answer.survey.sample.strips, is_against) if vote}
-    return np.array([int(strip.segments[0]) in against for strip in sample.strips])
-
-
 def _is_new(other: Group, known: Sequence[Group]) -> bool:
     """Whether it is clearly the best model for enough strips, and yet a poor one for the others' strips."""
     theirs = np.max([[max(each.line_gain, 0) for each in group.followed] for group in known], axis=0)
     ours = np.array([each.line_gain * each.shows_helix for each in other.followed])
-    pairs = [other.answer.finding.fits[:1] + group.answer.finding.fits[:1] for group in known]
-    differs = all(len(pair) == 2 and not is_same(*pair) for pair in pairs)
-    ratio = KINDS.better_lattice if differs else KINDS.better_fit
-    won, lost = ours > ratio * theirs, theirs > ratio * ours
+    won, lost = ours > KINDS.better_fit * theirs, theirs > KINDS.better_fit * ours
     price = sum(fit.cost[1:].sum() for fit in other.answer.finding.fits[:1])
     log.info(
         "%s wins %d strips by %.0f, at a price of %.0f, and loses %d",
@@ -163,5 +141,6 @@ def _is_new(other: Group, known: Sequence[Group]) -> bool:
         lost.sum(),
     )
     return bool(
-        min(won.sum(), lost.sum()) >= KINDS.fewest_filaments and ours @ won - price > ratio * (theirs @ won)
+        min(won.sum(), lost.sum()) >= KINDS.fewest_filaments
+        and ours @ won - price > KINDS.better_fit * (theirs @ won)
     )

@@ -44,7 +44,8 @@ class FibrilEngine:
         subunits, rungs = self._subunit_line(survey), _cross_beta_line(survey)
         if subunits:
             return Finding(Judgement(Cause.NO_AMYLOID, spacings_angstrom=(1 / subunits.height,)))
-        sections = [each for each in find_sections(survey) if each.line_evidence > SLOW.detection]
+        sections = find_sections(survey, below_repeat=False)
+        sections = [each for each in sections if each.line_evidence > SLOW.detection]
         if not sections or not _could_be_amyloid(sections[0]):
             return Finding(Judgement(Cause.NO_TWIST, spacings_angstrom=(1 / rungs.height,) if rungs else ()))
         if rungs is None:
@@ -56,9 +57,10 @@ class FibrilEngine:
                 survey, sections[0], limits, Cause.COARSE_PIXEL if is_coarse else Cause.NO_CROSS_BETA
             )
         contest = Contest(survey)
-        contest.enter(
-            [model for section in sections for model in stackings(survey, section, rungs, survey.basis(0.0))]
-        )
+        for section in sections:
+            # Protofilaments in register and staggered often share a sample, so both forms are always fitted.
+            contender = 0.0 if section is sections[0] else SLOW.contender
+            contest.enter(stackings(survey, section, rungs, survey.basis(0.0), contender))
         contest.climb()
         if contest.fits and not limits.admit(contest.fits[0].model.symmetry):
             contest.relatives(contest.fits[0], lambda model: limits.admit(model.symmetry))
