@@ -273,6 +273,8 @@ def _export(arguments: argparse.Namespace) -> Result:
 
 
 def _tell(result: Result, out: Path) -> None:
-    for line in (result.reason, result.symmetry, *result.notes, f"The files are in {out}."):
+    candidate = result.candidates[result.chosen] if result.candidates else None
+    symmetry = candidate and f"{relion.point_group(candidate)},{str(candidate.symmetry).partition(',')[2]}"
+    for line in (result.reason, symmetry, *result.notes, f"The files are in {out}."):
         if line:
             print(line)
