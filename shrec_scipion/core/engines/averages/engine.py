@@ -162,7 +162,7 @@ def _fibril(
     fold = cn if cn and cn > 1 else 2
     *symmetric, plain = amyloid.stacking_forms(fold, 180 / crossover, spacing)
     candidates = []
-    for form in [*symmetric, plain] if twist.is_two_fold or cn else [plain]:
+    for form in [*symmetric, plain] if twist.is_two_fold or cn == fold else [plain]:
         # A line's height is known to half of one over the length.
         rise_error = form.rise_angstrom * spacing / (2 * len(views[0].image) * pixel) if cross_beta else 0.0
         twist_error = 180 * form.rise_angstrom * twist.error_angstrom / crossover**2
