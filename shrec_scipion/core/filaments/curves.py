@@ -53,7 +53,10 @@ class Stiffness:
             "scatter_angstrom": SCATTERS_ANGSTROM,
             "persistence_angstrom": PERSISTENCE_LENGTHS_ANGSTROM,
         }
-        steps = [*grids.items(), *([("swing_angstrom", SWINGS_ANGSTROM)] if swings else []), *grids.items()]
+        # A swing that is longer than the filaments cannot be told from a bend, and bends are the commoner.
+        length = np.quantile([np.ptp(points.along_angstrom) for points in filaments], 0.75)
+        seen = [each for each in SWINGS_ANGSTROM if each[0] <= length or not each[1]]
+        steps = [*grids.items(), *([("swing_angstrom", seen)] if swings else []), *grids.items()]
         for name, values in steps:
             trials = [replace(best, **{name: value}) for value in values]
             best = min(trials, key=lambda trial: sum(trial._cost(points) for points in filaments))
