@@ -14,7 +14,7 @@ from shrec_scipion.core.engines.spectral.engine import SpectralEngine
 from shrec_scipion.core.engines.spectral.model import Denoiser, Placed
 from shrec_scipion.core.engines.spectral.options import SpectralOptions
 from shrec_scipion.core.engines.spectral.settings import SPECTRAL
-from shrec_scipion.core.engines.spectral.windows import aligned_segment
+from shrec_scipion.core.engines.spectral.windows import Window, aligned_segment
 from shrec_scipion.core.engines.survey import Survey
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.geometry import in_hand, mirror_poses, origin_from_offsets, wrap
@@ -90,6 +90,13 @@ class Spectral:
 
     def embed(self, progress: Progress) -> Progress:
         """Embed the landmarks, and place every segment among them."""
+        if progress.denoiser.window != Window.for_strip(self._sample[0], self._engine.box_angstrom):
+            log.info("An earlier version measured another diameter, so the Wiener filter is found again")
+            again = self.denoise()
+            progress = replace(progress, denoiser=again.denoiser)
+            progress.plots.update(again.plots)
+            progress.measurements.update(again.measurements)
+            progress.measurements.update(self._straightener.measurements)
         return self._embedded(progress, self._engine.embed(progress.denoiser, self._sample, 1, self._workers))
 
     def _survey(self) -> Survey:

@@ -38,10 +38,14 @@ def test_each_step_adds_its_part_of_the_poses(chain, c3_project):
 
 
 def test_a_folder_of_the_last_release_is_gone_on_from(chain, tmp_path):
-    shutil.copytree(chain / "E", tmp_path / "E")
-    state = results.read_arrays(tmp_path / "E" / STATE)
+    """It has no covariance weights, and its strips may have been wider."""
+    shutil.copytree(chain / "D", tmp_path / "D")
+    state = results.read_arrays(tmp_path / "D" / STATE)
     del state["denoiser.polarity.weights"]
-    results.write_arrays(tmp_path / "E" / STATE, state)
+    for name in ("denoiser.window.cut_px", "denoiser.window.shape"):
+        state[name] = state[name] + (2, 0)
+    results.write_arrays(tmp_path / "D" / STATE, state)
+    assert shrec("embed", "--from", tmp_path / "D", "-o", tmp_path / "E", "--threads", 1) == 0
     assert shrec("assign", "--from", tmp_path / "E", "-o", tmp_path / "A", "--cn", 3) == 0
     assert results.read_result(tmp_path / "A").verdict == "confident"
 
