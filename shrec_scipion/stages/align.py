@@ -293,11 +293,11 @@ class Straightener:
         elif self.contrast < 0:
             self.notes.append("The filaments are dark on a light ground. The map has protein positive.")
         log.info("Radii %s Å from the profile; neighbours begin at %s Å", radii, touching)
-        # Tilt can put the two walls of a wide tube out of step, so that they pass for its neighbours.
+        # Tilt puts the two walls of a wide tube out of step, so that they could pass for its neighbours.
         if (
             touching
             and radii[0] > NEIGHBOUR_EXCESS * touching
-            and not profiles[0].times(self.contrast).is_wall_at(touching)
+            and profiles[0].times(self.contrast).could_end_at(touching)
         ):
             radii = [touching]
         measured = 2 * radii[0]

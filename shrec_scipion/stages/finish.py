@@ -24,6 +24,9 @@ from shrec_scipion.stages.outcome import MOST_PLOTTED, Outcome, embedding_colour
 from shrec_scipion.stages.pose import Posing
 from shrec_scipion.stages.solution import Solution
 
+# The map's peak is taken from so many of its sections.
+PEAK_SECTIONS = 16
+
 
 def choose_hand(
     result: Result, posing: Posing, asked: str | None, fallback: tuple[str, bool], mirrored: bool
@@ -168,7 +171,10 @@ def _maps(
             box * pixel, sharpen.sharpening(correlation, b_factor, resolution)
         )
 
+    # RELION's Class3D blurs its first map if the reference is faint, so all maps share a peak of about 1.
+    peak = np.abs(Density(model, transforms[results.MAP]).volume(PEAK_SECTIONS, box, pixel)).max() or 1
+
     def volume(own: np.ndarray) -> np.ndarray:
-        return Density(model, own).volume(box, box, pixel)
+        return Density(model, own / peak).volume(box, box, pixel)
 
     return {**{name: partial(volume, own) for name, own in transforms.items()}, **maps}, measurements, plots

@@ -42,6 +42,7 @@ def test_symmetry_and_poses_with_no_guess(helix_project, solved):
     assert score.polarity == 1
     assert score.lattice_angstrom < 1
     assert score.axis_angstrom < 0.5
+    assert read_map(out / "map.mrc")[0].max() == pytest.approx(1, abs=0.2)
 
 
 def test_the_segments_lie_on_a_ring_in_order_of_phase(solved):

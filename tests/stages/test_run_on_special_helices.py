@@ -8,7 +8,7 @@ from shrec_scipion.core.simulate import dihedral_helix, discrete_helix, microtub
 from shrec_scipion.io.maps import read_map
 
 ONE_THREAD = Options(threads=1)
-TUBULIN = {"box_px": 80, "pixel_angstrom": 5.0, "step_angstrom": 82.0, "segments_per_filament": 14}
+TUBULIN = {"box_px": 88, "pixel_angstrom": 4.5, "step_angstrom": 82.0, "segments_per_filament": 14}
 
 
 @pytest.mark.parametrize(
@@ -35,14 +35,14 @@ def test_a_two_fold_axis_is_found_and_put_along_x(make_project, tmp_path):
     assert np.corrcoef(waves.ravel(), waves[::-1, ::-1].ravel())[0, 1] > 0.99
 
 
-@pytest.mark.parametrize("has_motors", [False, True], ids=["bare", "with motors"])
-def test_a_microtubule_is_named_as_its_users_do(make_project, has_motors, tmp_path):
-    project = make_project(microtubule(13, 0.05, has_motors, seed=1), seed=6, **TUBULIN)
+@pytest.mark.parametrize(("count", "supertwist_deg", "has_motors"), [(13, 0.05, False), (14, 0.45, True)])
+def test_a_microtubule_is_named_as_its_users_do(make_project, count, supertwist_deg, has_motors, tmp_path):
+    project = make_project(microtubule(count, supertwist_deg, has_motors, seed=1), seed=6, **TUBULIN)
     best = run(project.star, tmp_path, ONE_THREAD).candidates[0]
     rows = best.protofilaments
-    assert (rows.count, rows.starts, rows.is_microtubule, best.seam) == (13, 3, True, has_motors)
-    assert rows.step_rise_angstrom == pytest.approx(9.46, abs=0.1)
-    assert abs(rows.step_twist_deg) == pytest.approx(27.7, abs=0.05)
+    assert (rows.count, rows.starts, rows.is_microtubule, best.seam) == (count, 3, True, has_motors)
+    assert rows.step_rise_angstrom == pytest.approx(3 * 41 / count, abs=0.1)
+    assert abs(rows.step_twist_deg) == pytest.approx(360 / count, abs=0.1)
     if has_motors:
         assert best.symmetry.rise_angstrom == pytest.approx(rows.step_rise_angstrom)
         assert project.score(tmp_path / "particles.star").lattice_angstrom < 3

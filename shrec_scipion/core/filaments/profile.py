@@ -102,10 +102,12 @@ class Profile:
         is_open = outside.min() > self.values.min() + SOLVENT_LEVEL * np.ptp(self.values) and wall > edge / 2
         return float(max(len(self.values) if is_open else edge, 2) * STEP_ANGSTROM)
 
-    def is_wall_at(self, radius_angstrom: float) -> bool:
-        """Whether a bright filament is near its densest there, as it cannot be at its edge."""
-        height = np.interp(radius_angstrom, self.across_angstrom, self.values) - self.values.min()
-        return bool(height > (WALL_LEVEL + SOLVENT_LEVEL) / 2 * np.ptp(self.values))
+    def could_end_at(self, radius_angstrom: float) -> bool:
+        """Whether a bright filament could meet neighbours there: past its densest part, and well below it."""
+        levels = (self.values - self.values.min()) / np.ptp(self.values)
+        wall_angstrom = self.across_angstrom[np.argmax(levels >= WALL_LEVEL)]
+        level = np.interp(radius_angstrom, self.across_angstrom, levels)
+        return bool(wall_angstrom < radius_angstrom and level < (WALL_LEVEL + SOLVENT_LEVEL) / 2)
 
     @property
     def contrast(self) -> int:

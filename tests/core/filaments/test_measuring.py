@@ -95,3 +95,8 @@ def test_images_in_any_state_are_brought_to_the_flipped_and_to_the_raw_one(state
     stored, strong = {RAW: raw, PHASE_FLIPPED: np.abs(raw), PREMULTIPLIED: raw**2}[state], np.abs(raw) > 0.1
     assert (stored * ctf.flipping_filter(frequency, 0.01))[strong] == pytest.approx(np.abs(raw[strong]), 1e-5)
     assert (stored * ctf.unflipping_filter(frequency, 0.01))[strong] == pytest.approx(raw[strong], 1e-5)
+
+
+def test_a_filament_ends_between_its_wall_and_a_neighbour_and_not_inside_its_lumen():
+    profile = profile_of(40, 70, neighbours_at=140)
+    assert [profile.could_end_at(radius) for radius in (20, 42, 70)] == [False, False, True]
