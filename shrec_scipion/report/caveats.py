@@ -47,15 +47,16 @@ def of_lattice(source: Source, candidate: int | None = None) -> str:
     number = source.candidate(candidate)[0]
     if source.has_model(number) or source.has_wall(number):
         return ""
-    return "This candidate's density is not on record, so only its net is drawn. `shrec pose` makes its map."
+    drawn = "This candidate's density is not on record, so only its lattice is drawn."
+    return drawn + " `shrec pose` makes its map." * (source.result.method != "averages")
 
 
 def of_candidates(source: Source) -> str:
     if source.has_model(source.candidate_count):
         return ""
     if source.has("wall"):
-        return "Here each candidate's net is drawn on the wall of the one map."
-    return "The rivals' densities are not on record, so only their nets are drawn."
+        return "Here each candidate's lattice is drawn on the wall of the one map."
+    return "The rivals' densities are not on record, so only their lattices are drawn."
 
 
 def of_embedding(source: Source, colour: str = "") -> str:

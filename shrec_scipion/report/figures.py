@@ -108,9 +108,9 @@ FIGURES = {
     "posed_averages": Picture(
         IMAGES,
         "Averages beside the model",
-        "Above, means of the overlapping stretches that the poses put in one view. Below, the model's "
+        "Above, means of the stretches of filament that the poses put in one view. Below, the model's "
         "projections in the same poses, with the same CTF. The model was fitted to these images, so some "
-        "likeness is certain: the test is that their difference, on the right, holds only noise. "
+        "likeness is certain: the test is that the differences, in the last column, hold only noise. "
         "Broad bands along the axis are background.",
         (WIDE_INCHES, 5.2),
         images.draw_posed_averages,
@@ -129,8 +129,8 @@ FIGURES = {
         SYMMETRY,
         "Cross-section and unrolled wall",
         "The wall is cut open and seen from outside, so right-handed helices climb to the right. Dots are "
-        "copies of one point, and the arrow is one rise and twist. Any symmetry gives a regular net: the "
-        "right one also gives compact subunits, where a wrong one gives rings, arcs and streaks.",
+        "copies of one point, and the arrow is one rise and twist. Any symmetry gives a regular lattice: "
+        "the right one also gives compact subunits, where a wrong one gives rings, arcs and streaks.",
         (WIDE_INCHES, 3.7),
         rivals.draw_lattice,
         lambda source: source.candidate_count or source.has("wall"),
@@ -141,7 +141,8 @@ FIGURES = {
         "Layer lines",
         "The power spectrum, with the filament upright. Each detected line has its spacing on the left and "
         "its Bessel order n on the right; right-handed helices have n < 0. The right symmetry predicts every "
-        "line, with its peaks as far from the middle as they were measured. Grey lines may be noise.",
+        "line, with its peaks as far from the middle as they were measured. A line marked 'in part' "
+        "keeps much of its power once the model is subtracted. Grey lines may be noise.",
         (WIDE_INCHES, 6.2),
         indexing.draw_layer_lines,
         _needs("power", "power_z_per_angstrom", "power_r_per_angstrom"),
@@ -150,7 +151,7 @@ FIGURES = {
     "scan": Picture(
         SYMMETRY,
         "The map against itself",
-        "Correlation after each turn and shift, leaving out the cylindrical mean. A helix gives a net of "
+        "Correlation after each turn and shift, leaving out the cylindrical mean. A helix gives a grid of "
         "red spots. The ring marks the first candidate.",
         SMALL,
         indexing.draw_scan,

@@ -89,7 +89,7 @@ def _page(result: Result, source: Source, numbers: list[int], pictures: list[dic
 
 def _with_code(text: str) -> Markup:
     """Escaped, with what stands between backticks set as a command."""
-    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", escape(text)))
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _rendered(source: Source, name: str, candidate: int | None) -> dict[str, Any]:

@@ -19,7 +19,7 @@ LINEAR_VOTES = 10.0
 
 
 def draw_lattice(figure: Figure, source: Source, candidate: int | None = None) -> None:
-    """A candidate's cross-section, and its wall unrolled and seen from outside, with its net on it."""
+    """A candidate's cross-section, and its wall unrolled and seen from outside, with its lattice."""
     number = source.candidate(candidate)[0] if source.candidate_count or candidate is not None else None
     if number and source.has_model(number):
         section, axes = panels(figure, 1, 2, (0.05, 0.2, 0.52, 0.35), (0.16, 0), width_ratios=(1, 2))
@@ -37,7 +37,7 @@ def draw_lattice(figure: Figure, source: Source, candidate: int | None = None) -
 
 
 def draw_candidates(figure: Figure, source: Source) -> None:
-    """Each candidate's cross-section above its wall, or its net on the wall of the map that was analysed."""
+    """Each candidate's cross-section above its wall, or its lattice on the wall of the analysed map."""
     count, rows = source.candidate_count, 1 + source.has_model(source.candidate_count)
     cells = panels(figure, rows, count, (0.05, 0.05, 0.05, 0.45), (0.05, 0.04))
     for number, (top, wall) in enumerate(zip(cells, cells[-count:]), 1):

@@ -27,7 +27,7 @@ from shrec_scipion.io.maps import write_map
 from shrec_scipion.report import advice, paper, words
 from shrec_scipion.report.figures import FIGURES
 from shrec_scipion.report.lines import EXPLAINED, IndexedLine
-from shrec_scipion.report.page import write_report
+from shrec_scipion.report.page import _with_code, write_report
 from shrec_scipion.report.reasons import COMPARE, RUN_AGAIN, WORDS
 from shrec_scipion.stages.solution import judged
 
@@ -149,7 +149,7 @@ def test_a_window_has_the_caveat_below_its_figure(folder):
     FIGURES["lattice"].draw_with_caveat(figure, folder, candidate=2)
     FigureCanvasAgg(figure).draw()
     caveat = figure.texts[-1]
-    assert "only its net is drawn" in caveat.get_text()
+    assert "only its lattice is drawn" in caveat.get_text()
     assert caveat.get_window_extent().y1 < figure.axes[0].get_tightbbox().y0
 
 
@@ -314,3 +314,7 @@ def test_a_right_handed_helix_climbs_to_the_right_on_the_unrolled_wall():
 )
 def test_digits_follow_the_error(value, error, text):
     assert words.with_error(value, error) == text
+
+
+def test_a_command_in_a_sentence_is_set_as_code_and_the_rest_stays_text():
+    assert _with_code("Run `shrec pose` on <b>") == "Run <code>shrec pose</code> on &lt;b&gt;"
