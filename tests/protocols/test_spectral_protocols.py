@@ -46,6 +46,7 @@ def test_angles_after_class2d_and_a_selection(scipion, classified, small_project
     assert assigned.outputParticles.hasAlignmentProj()
 
 
+@pytest.mark.thorough
 def test_classes_are_input_too(scipion, classified, small_project):
     solved = scipion.run("ProtShrecAbInitio", inputParticles=(classified, "outputClasses"))
     assert same_symmetry(solved.readResult().symmetry, small_project.symmetry)

@@ -69,7 +69,7 @@ def finished_runs(projects, name):
 
     count = (FOLDER / f"{name}.json.template").read_text().count("object.className")
     # Only a hang would reach the limit.
-    limit = time.monotonic() + 1500
+    limit = time.monotonic() + 900
     while True:
         paths = [projects / f"{name}.log", *sorted(projects.glob(f"{name}/Runs/*/logs/*"))]
         paths = [path for path in paths if path.suffix in (".log", ".stdout", ".stderr")]
@@ -78,6 +78,9 @@ def finished_runs(projects, name):
             break
         assert not re.search("PROTOCOL FAILED|^none:", logs, re.MULTILINE), logs
         assert time.monotonic() < limit, logs
+        # Scipion's scheduler notes a database's time after reading it, and so can miss a last write for good.
+        for database in projects.glob(f"{name}/Runs/*/logs/run.db"):
+            os.utime(database)
         time.sleep(2)
     driver = Driver(Manager().loadProject(name))
     runs = driver.project.getRuns()

@@ -127,7 +127,16 @@ def solved(small_project, tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "form", [raw, flipped, premultiplied, no_ctf, dark_and_flipped, two_sessions, cryosparc]
+    "form",
+    [
+        raw,
+        dark_and_flipped,
+        two_sessions,
+        *(
+            pytest.param(form, marks=pytest.mark.thorough)
+            for form in (flipped, premultiplied, no_ctf, cryosparc)
+        ),
+    ],
 )
 def test_the_reports_command_gives_our_map(solved, form):
     folder = solved(form)

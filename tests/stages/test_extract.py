@@ -163,6 +163,7 @@ def test_an_earlier_result_is_refused_before_any_micrograph_is_cut(session, tmp_
     assert "already holds" in capsys.readouterr().err and os.listdir(tmp_path / "out") == ["result.json"]
 
 
+@pytest.mark.thorough
 def test_a_stopped_run_does_not_extract_again(session, tmp_path, monkeypatch):
     def stop(*_):
         raise KeyboardInterrupt
@@ -177,6 +178,7 @@ def test_a_stopped_run_does_not_extract_again(session, tmp_path, monkeypatch):
     assert (tmp_path / "out/shrec_segments/mic0.mrcs").stat().st_mtime_ns == cut
 
 
+@pytest.mark.thorough
 def test_ranks_give_the_result_of_one_process(session, with_relion, tmp_path):
     words = ["run", session.star, "--spacing", "70", "-o"]
     assert shrec(*words, tmp_path / "one", "--threads", 1) == 0

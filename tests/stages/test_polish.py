@@ -287,6 +287,7 @@ def test_mpi_gives_the_same_answer(project, searched, polished, tmp_path, need, 
     assert_same(project, polished, tmp_path)
 
 
+@pytest.mark.thorough
 def test_the_crowded_lines_of_an_amyloid_survive_the_passes(make_project, tmp_path, monkeypatch):
     fibril = amyloid_fibril(Symmetry(2.375, 179.0, 1), 40, seed=3)
     project = make_project(fibril, **{**FINE, "segments_per_filament": 12})

@@ -35,6 +35,7 @@ def test_a_two_fold_screw_among_junk(make_project, tmp_path):
     assert section[radius > 50].max() < 0.4 * section[radius < 45].max()
 
 
+@pytest.mark.thorough
 def test_two_stackings_of_one_section_are_not_blended_into_a_confident_answer(make_project, tmp_path):
     """A tilt of a few degrees makes either pass for the other, so they are not sorted."""
     staggered = amyloid_fibril(Symmetry(2.375, -179.0, 1), 45, seed=3)

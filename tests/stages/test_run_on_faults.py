@@ -81,7 +81,11 @@ def test_ice_crossings_and_breaks_are_left_out_and_counted(make_project, tmp_pat
     assert project.score(tmp_path / "particles.star").lattice_angstrom < 1
 
 
-@pytest.mark.parametrize(("other", "kind"), [(SAME_WIDTH, "all"), (WIDER, 2)], ids=["same width", "wider"])
+@pytest.mark.parametrize(
+    ("other", "kind"),
+    [pytest.param(SAME_WIDTH, 2, marks=pytest.mark.thorough), (WIDER, "all")],
+    ids=["same width", "wider"],
+)
 def test_a_mixture_is_sorted(make_project, other, kind, tmp_path):
     project = make_project((TUBE, other), filaments=20, kind_shares=(0.7, 0.3), seed=14)
     result = run(project.star, tmp_path, Options(threads=1, kind=kind))
@@ -103,6 +107,7 @@ def test_a_falling_dose_loses_the_confidence_before_the_answer(make_project, snr
     assert is_right or (result.verdict != "confident" and not must_be_found)
 
 
+@pytest.mark.thorough
 def test_crowded_lines_are_not_taken_for_a_lattice_of_half_the_rise(make_project, tmp_path):
     """Near a two-fold screw the lines come in bunches, and every other one covers all the peaks."""
     tube = discrete_helix(Symmetry(21.824, 172.62, 1), 45, 72, seed=303)

@@ -13,7 +13,7 @@ TUBULIN = {"box_px": 88, "pixel_angstrom": 4.5, "step_angstrom": 82.0, "segments
 
 @pytest.mark.parametrize(
     ("symmetry", "tilt_spread_deg"),
-    [(Symmetry(28.7, 2.05, 3), 0.3), (Symmetry(102.7, 10.7, 6), 3.0)],
+    [pytest.param(Symmetry(28.7, 2.05, 3), 0.3, marks=pytest.mark.thorough), (Symmetry(102.7, 10.7, 6), 3.0)],
     ids=["C1 with three times the twist has the same lines", "a long rise, with hundreds of lines"],
 )
 def test_a_slow_helix_is_solved(make_project, symmetry, tilt_spread_deg, tmp_path):
@@ -37,7 +37,7 @@ def test_a_two_fold_axis_is_found_and_put_along_x(make_project, tmp_path):
 
 @pytest.mark.parametrize(("count", "supertwist_deg", "has_motors"), [(13, 0.05, False), (14, 0.45, True)])
 def test_a_microtubule_is_named_as_its_users_do(make_project, count, supertwist_deg, has_motors, tmp_path):
-    project = make_project(microtubule(count, supertwist_deg, has_motors, seed=1), seed=6, **TUBULIN)
+    project = make_project(microtubule(count, supertwist_deg, has_motors, seed=1), snr=1.5, seed=6, **TUBULIN)
     best = run(project.star, tmp_path, ONE_THREAD).candidates[0]
     rows = best.protofilaments
     assert (rows.count, rows.starts, rows.is_microtubule, best.seam) == (count, 3, True, has_motors)

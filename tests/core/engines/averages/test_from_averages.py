@@ -138,6 +138,7 @@ def test_a_sheath_that_nearly_repeats_in_two_rises_is_not_given_twice_the_rise()
     assert finding.measurements["diameter_angstrom"] > 185
 
 
+@pytest.mark.thorough
 def test_every_average_of_a_stack_adds_to_the_evidence():
     true = Symmetry(19.0, 41.0, 3)
     helix = discrete_helix(true, 20, 45, seed=2)
