@@ -46,3 +46,11 @@ def test_a_microtubule_is_named_as_its_users_do(make_project, count, supertwist_
     if has_motors:
         assert best.symmetry.rise_angstrom == pytest.approx(rows.step_rise_angstrom)
         assert project.score(tmp_path / "particles.star").lattice_angstrom < 3
+
+
+@pytest.mark.thorough
+def test_protofilaments_in_register_are_not_taken_for_staggered_ones(make_project, tmp_path):
+    """C2 with half the rise has the same cross-section, and lines at nearly the same heights."""
+    helix = discrete_helix(Symmetry(111.8, 4.33, 4), 20, 62, seed=3)
+    project = make_project(helix, filaments=24, segments_per_filament=30, step_angstrom=50.0, seed=3)
+    assert same_symmetry(run(project.star, tmp_path, ONE_THREAD).symmetry, helix.symmetry, 0.005, 0.2)

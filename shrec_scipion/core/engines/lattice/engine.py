@@ -49,9 +49,7 @@ class LatticeEngine:
         if not _is_promising(contest, survey):
             contest.enter(proposer.from_sections())
         elif _is_crowded(leader := contest.fits[0].model) and not _has_section(leader, survey):
-            # A lattice with far more lines than a good leader would take long, and only mimic it.
-            least = leader.lattice.subunits_per_angstrom / LATTICE.more_lines
-            contest.enter(proposer.from_sections(least_per_angstrom=least))
+            contest.enter(proposer.rivals_from_sections(leader))
         if _is_promising(contest, survey):
             contest.climb()
         if (
@@ -67,6 +65,9 @@ class LatticeEngine:
         finding = conclude(contest, Limits())
         if finding and not _is_beyond_doubt(finding):
             contest.enter(proposer.runners_up([fit.model.lattice for fit in contest.fits]))
+            if _is_crowded(leader := contest.fits[0].model):
+                # The right cross-section can still be stacked wrongly, which held poses would not show.
+                contest.enter(proposer.rivals_from_sections(leader))
             contest.climb()
             finding = conclude(contest, Limits())
         if finding and not limits.admit(finding.candidates[0].symmetry):
@@ -216,6 +217,11 @@ class _Proposer:
                 chosen.append(fit)
         models = map(self._fitter.model, chosen[: LATTICE.promoted]) if chosen else []
         return [Proposal(self._survey.with_equator(model)) for model in models]
+
+    def rivals_from_sections(self, leader: HelixModel) -> list[Proposal]:
+        """Without those that have far more lines than a good leader. They would take long, and mimic it."""
+        least = leader.lattice.subunits_per_angstrom / LATTICE.more_lines
+        return self.from_sections(least_per_angstrom=least)
 
     def from_sections(self, below_repeat: bool = True, least_per_angstrom: float = 0.0) -> list[Proposal]:
         """Slow helices: a twisting cross-section, and a line that it does not account for.
