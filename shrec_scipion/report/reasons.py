@@ -296,7 +296,7 @@ def _figures(judgement: Judgement, candidate_count: int) -> dict[str, object]:
         "lines": lines,
         "lines_or_none": lines if spacings else "no layer line",
         "left": f", and leaves {lines}" if spacings else "",
-        "filaments": "one filament" if judgement.count == 1 else f"{judgement.count} filaments",
+        "filaments": "one filament" if judgement.count == 1 else f"{judgement.count} lengths of filament",
         "rivals": _rivals(judgement.rivals, candidate_count),
         "lead": f", and leads the best that does by {judgement.sigma:.1f} standard errors"
         if judgement.sigma
