@@ -48,7 +48,8 @@ def of_lattice(source: Source, candidate: int | None = None) -> str:
     if source.has_model(number) or source.has_wall(number):
         return ""
     drawn = "This candidate's density is not on record, so only its lattice is drawn."
-    return drawn + " `shrec pose` makes its map." * (source.result.method != "averages")
+    has_models = source.result is not None and source.result.method != "averages"
+    return drawn + " `shrec pose` makes its map." * has_models
 
 
 def of_candidates(source: Source) -> str:

@@ -101,7 +101,7 @@ class Straightener:
         short = self.lengths_angstrom[mixed] < np.median(self.lengths_angstrom) / 2
         self.order = mixed[np.argsort(short, kind="stable")]
         self.notes: list[str] = []
-        self.flipping_lead = -np.inf
+        self.flipping_lead, self._is_flipping_stated = -np.inf, phase_flipped is not None
         self._learn_flipping(phase_flipped)
         self._learn_profile(diameter_angstrom, contrast, particles.stated_contrast or 1)
 
@@ -256,15 +256,30 @@ class Straightener:
             return
         lead = self.flipping_lead = axis.flipping_lead(sample, self._templates[0])
         log.info("Log likelihood that the images' phase flipping is not as stated: %.0f", lead)
-        if lead < FLIPPING_LEAD:
-            return
+        if lead >= FLIPPING_LEAD:
+            self._contradict_flipping()
+
+    def doubt_flipping(self) -> bool:
+        """Take the phase flipping to be the opposite of the table's. False if the user stated it."""
+        if not self._contradict_flipping():
+            return False
+        # These notes were given once already.
+        notes = self.notes.copy()
+        self.forget_strips()
+        self._learn_profile(self.diameter_angstrom, self.contrast, self.contrast)
+        self.notes = notes
+        return True
+
+    def _contradict_flipping(self) -> bool:
+        self.flipping_lead = max(self.flipping_lead, FLIPPING_LEAD)
         seen = "are not phase-flipped" if self.phase_flipped else "are already phase-flipped"
-        if stated is not None:
+        if self._is_flipping_stated:
             self.notes.append(f"The images look as if they {seen}, against what was stated.")
-            return
+            return False
         self.notes.append(f"The images {seen}, though the table says otherwise. They were treated so.")
         self._set_flipped(not self.phase_flipped)
         self._sample()
+        return True
 
     def _learn_profile(
         self, stated_diameter: float | None, stated_contrast: int | None, likelier: int

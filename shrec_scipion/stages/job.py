@@ -26,6 +26,7 @@ from shrec_scipion.io.models import Models, write_models
 from shrec_scipion.report import notes
 from shrec_scipion.stages.align import Straightener
 from shrec_scipion.stages.finish import choose_hand, outcome_of, with_refined_symmetry
+from shrec_scipion.stages.flipping import correct_flipping
 from shrec_scipion.stages.load import Particles
 from shrec_scipion.stages.options import Options
 from shrec_scipion.stages.outcome import Outcome
@@ -87,6 +88,7 @@ class Job:
             solution = replace(
                 solution, models=scaled_models(solution.models, self.straightener, self.workers)
             )
+            correct_flipping(solution, self.straightener, self.workers)
         found = solution.models.candidates and (
             self._polished(solution)
             if polish

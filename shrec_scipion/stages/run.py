@@ -23,6 +23,7 @@ from shrec_scipion.relion.recorded import BRIGHT, DARK
 from shrec_scipion.report import notes
 from shrec_scipion.stages.align import Straightener, check_diameter
 from shrec_scipion.stages.extract_options import Extraction
+from shrec_scipion.stages.flipping import correct_flipping
 from shrec_scipion.stages.job import Job
 from shrec_scipion.stages.load import Particles, load_particles
 from shrec_scipion.stages.options import ALL_KINDS, Options
@@ -279,6 +280,8 @@ def _solve_or_continue(job: Job) -> list[Solution]:
         solution.result.notes.append(notes.CONTINUED)
     if not solutions:
         solutions = solve(job.straightener, job.options, workers)
+        if correct_flipping(solutions[0], job.straightener, workers):
+            solutions = solve(job.straightener, job.options, workers)
         if solutions[0].models.candidates:
             workers.from_leader(save)
     return solutions

@@ -1,17 +1,19 @@
 """Data that is not clean: one small case of each of the simulator's faults."""
 
+import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from shrec_scipion.core.engines import auto
+from shrec_scipion.core.filaments import axis
 from shrec_scipion.core.simulate import discrete_helix, same_symmetry
 from shrec_scipion.core.types import Symmetry
 from shrec_scipion.core.verdict.cause import Cause
 from shrec_scipion.io.maps import read_map
 from shrec_scipion.io.results import read_result
-from shrec_scipion.io.star import read_star
+from shrec_scipion.io.star import read_star, write_star
 from shrec_scipion.stages import pose, solve
 from shrec_scipion.stages.options import Options
 from shrec_scipion.stages.run import run
@@ -141,3 +143,17 @@ def test_one_filament_is_solved_but_cannot_be_confident(make_project, tmp_path):
     result = run(project.star, tmp_path, ONE_THREAD)
     assert result.judgement.cause is Cause.FEW_FILAMENTS
     assert any(same_symmetry(candidate.symmetry, project.symmetry) for candidate in result.candidates)
+
+
+def test_layer_lines_correct_the_tables_phase_flipping_when_the_equator_cannot(
+    helix_project, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(axis, "flipping_lead", lambda *_: 0.0)
+    folder = shutil.copytree(helix_project.folder, tmp_path / "project")
+    blocks = read_star(folder / "particles.star")
+    blocks["optics"]["rlnCtfDataArePhaseFlipped"] = [1]
+    write_star(folder / "particles.star", blocks)
+    result = run(folder / "particles.star", tmp_path / "out", ONE_THREAD)
+    assert result.measurements["phase_flipped"] == 0
+    assert any("are not phase-flipped" in note for note in result.notes)
+    assert helix_project.score(tmp_path / "out/particles.star").lattice_angstrom < 1
