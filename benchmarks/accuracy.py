@@ -26,7 +26,7 @@ from shrec_scipion.stages.solve import solve
 from shrec_scipion.stages.workers import start_workers
 
 FULL = {"ideal": 50, "rough": 200, "slow": 100, "mixtures": 30, "hand": 100}
-QUICK = {"ideal": 6, "rough": 8, "slow": 3, "mixtures": 1, "hand": 2}
+QUICK = {"ideal": 2, "rough": 5, "slow": 2, "mixtures": 0, "hand": 2}
 UNSEEN_SEED = 1000
 
 
@@ -102,7 +102,7 @@ def score(task: tuple[str, int]) -> Score:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=list(SUITES), metavar="SUITE", help=", ".join(SUITES))
-    parser.add_argument("--quick", action="store_true", help="20 draws in all")
+    parser.add_argument("--quick", action="store_true", help=f"{sum(QUICK.values())} draws in all")
     parser.add_argument("--draws", type=int, help="of each suite")
     parser.add_argument("--first-seed", type=int, default=UNSEEN_SEED)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
