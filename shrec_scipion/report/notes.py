@@ -8,6 +8,10 @@ from shrec_scipion.core.engines.registry import AUTO
 from shrec_scipion.core.measurements import Measurements
 from shrec_scipion.core.types import Symmetry
 
+FEW_FOR_A_SEAM = (
+    "With so few filaments, some may be out of register with the seam, which would blur the two kinds of "
+    "subunit in the map. Use two dozen or more."
+)
 CONTINUED = "This run continued from the search of one that was stopped."
 POLISHING_CONTINUED = "The polishing continued from that of a run that was stopped."
 CIRCLE_HAND = (

@@ -91,6 +91,12 @@ def _solution(answer: Answer, given: Symmetry | None, options: Options) -> Solut
     result = replace(
         result, measurements=measurements, settings=_settings(answer), options=options.recorded()
     )
+    if (
+        finding.candidates
+        and finding.candidates[chosen].seam
+        and len(survey.strips) < SEARCH.fewest_filaments
+    ):
+        result.notes.append(notes.FEW_FOR_A_SEAM)
     if given and finding.candidates:
         result.notes.append(notes.given_symmetry(given, finding.candidates[chosen].symmetry, chosen))
     return Solution(

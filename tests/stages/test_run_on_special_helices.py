@@ -37,7 +37,10 @@ def test_a_two_fold_axis_is_found_and_put_along_x(make_project, tmp_path):
 
 @pytest.mark.parametrize(("count", "supertwist_deg", "has_motors"), [(13, 0.05, False), (14, 0.45, True)])
 def test_a_microtubule_is_named_as_its_users_do(make_project, count, supertwist_deg, has_motors, tmp_path):
-    project = make_project(microtubule(count, supertwist_deg, has_motors, seed=1), snr=1.5, seed=6, **TUBULIN)
+    # A seam's register needs many filaments.
+    amount = {"filaments": 24, "segments_per_filament": 16, "twist_wander_deg": 1.0}
+    fields = {**TUBULIN, **(amount if has_motors else {"snr": 1.5})}
+    project = make_project(microtubule(count, supertwist_deg, has_motors, seed=1), seed=6, **fields)
     best = run(project.star, tmp_path, ONE_THREAD).candidates[0]
     rows = best.protofilaments
     assert (rows.count, rows.starts, rows.is_microtubule, best.seam) == (count, 3, True, has_motors)
