@@ -10,7 +10,7 @@ from shrec_scipion.core.types import Symmetry
 
 FEW_FOR_A_SEAM = (
     "With so few filaments, some may be out of register with the seam, which would blur the two kinds of "
-    "subunit in the map. Use two dozen or more."
+    "subunit in the map. Use a dozen or more."
 )
 CONTINUED = "This run continued from the search of one that was stopped."
 POLISHING_CONTINUED = "The polishing continued from that of a run that was stopped."

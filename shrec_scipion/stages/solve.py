@@ -94,7 +94,7 @@ def _solution(answer: Answer, given: Symmetry | None, options: Options) -> Solut
     if (
         finding.candidates
         and finding.candidates[chosen].seam
-        and len(survey.strips) < SEARCH.fewest_filaments
+        and len(survey.strips) < 2 * VERDICT.fewest_filaments
     ):
         result.notes.append(notes.FEW_FOR_A_SEAM)
     if given and finding.candidates:

@@ -37,8 +37,8 @@ def test_a_two_fold_axis_is_found_and_put_along_x(make_project, tmp_path):
 
 @pytest.mark.parametrize(("count", "supertwist_deg", "has_motors"), [(13, 0.05, False), (14, 0.45, True)])
 def test_a_microtubule_is_named_as_its_users_do(make_project, count, supertwist_deg, has_motors, tmp_path):
-    # A seam's register needs many filaments.
-    amount = {"filaments": 24, "segments_per_filament": 16, "twist_wander_deg": 1.0}
+    # So few views of a seam would let free layer lines keep half the filaments one protofilament off.
+    amount = {"filaments": 12, "segments_per_filament": 30, "twist_wander_deg": 1.0}
     fields = {**TUBULIN, **(amount if has_motors else {"snr": 1.5})}
     project = make_project(microtubule(count, supertwist_deg, has_motors, seed=1), seed=6, **fields)
     best = run(project.star, tmp_path, ONE_THREAD).candidates[0]
@@ -48,7 +48,7 @@ def test_a_microtubule_is_named_as_its_users_do(make_project, count, supertwist_
     assert abs(rows.step_twist_deg) == pytest.approx(360 / count, abs=0.1)
     if has_motors:
         assert best.symmetry.rise_angstrom == pytest.approx(rows.step_rise_angstrom)
-        assert project.score(tmp_path / "particles.star").lattice_angstrom < 3
+        assert project.score(tmp_path / "particles.star").lattice_angstrom < 1
 
 
 @pytest.mark.thorough

@@ -4,22 +4,20 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
-from functools import partial
 from typing import Sequence
 
 import numpy as np
 
 from shrec_scipion.core.helix.forms import seam_lattices
-from shrec_scipion.core.helix.lattice import on_lattice, superlattices
+from shrec_scipion.core.helix.lattice import Lattice, on_lattice, superlattices
 from shrec_scipion.core.reconstruct.fit import fit_lines
 from shrec_scipion.core.reconstruct.layer_lines import LayerLine
 from shrec_scipion.core.reconstruct.model import HelixModel
 from shrec_scipion.core.reconstruct.refine import Fit, refine
-from shrec_scipion.core.reconstruct.registers import Registers
+from shrec_scipion.core.reconstruct.registers import Registers, with_one_seam
 from shrec_scipion.core.reconstruct.sample import Sample
 from shrec_scipion.core.reconstruct.spectrum import LOWEST_HEIGHT
 from shrec_scipion.core.reconstruct.track import Track
-from shrec_scipion.core.reconstruct.view import View
 from shrec_scipion.core.verdict.compare import extra_share
 from shrec_scipion.core.verdict.settings import VERDICT
 
@@ -29,6 +27,8 @@ log = logging.getLogger(__name__)
 GROWTH = (6, 24, 64)
 # With a seam, a half line spreads over the orders within this reach of its own.
 SEAM_ORDERS = 3.5
+# The registers are chosen against a single seam until none changes, or so many times.
+SEAM_ROUNDS = 4
 # Lattices are tried in order of the missed power that they reach. Ties go to a seam, then to fewer lines.
 SEAM_FIRST, MORE_LINES_POWER = 1.01, 0.1
 # So many are tried, if they reach this share of what the first does.
@@ -90,11 +90,7 @@ def grown(sample: Sample, whole: HelixModel, new: np.ndarray, fit: Fit) -> Fit |
             rings=np.r_[whole.rings[: len(known) + 1], trial.rings[len(known) + 1 :]],
             background=whole.background,
         )
-        chooser = Registers(whole, fit.model.lattice)
-        tracks = sample.workers.map(
-            partial(_in_register, chooser, views, tracks), range(len(tracks)), "Putting filaments in register"
-        )
-        fitted = members
+        tracks, fitted = _in_register(sample, whole, fit.model.lattice, tracks), members
     larger = refine(sample, whole.with_lines(np.r_[known, new]), fit, tracks, rounds=1)
     if larger is not None:
         log.info(
@@ -104,8 +100,17 @@ def grown(sample: Sample, whole: HelixModel, new: np.ndarray, fit: Fit) -> Fit |
         )
     if larger is None or extra_share(larger, fit.model.lattice) < VERDICT.unlike_share:
         return larger
-    return refine(sample, larger.model, larger, rounds=5, placing_rounds=(0,)) or larger
+    model, tracks = larger.model, larger.tracks
+    for _ in range(SEAM_ROUNDS if whole.subunits else 0):
+        before, tracks = tracks, _in_register(sample, with_one_seam(model), fit.model.lattice, tracks)
+        if all(np.array_equal(old.rot_rad, new.rot_rad) for old, new in zip(before, tracks)):
+            break
+        model = fit_lines(model, [(views[i], tracks[i]) for i in members], sample.workers)[0]
+    return refine(sample, model, larger, tracks, rounds=5, placing_rounds=(0,)) or larger
 
 
-def _in_register(chooser: Registers, views: Sequence[View], tracks: Sequence[Track], index: int) -> Track:
-    return chooser.best(views[index], tracks[index])
+def _in_register(sample: Sample, whole: HelixModel, part: Lattice, tracks: Sequence[Track]) -> list[Track]:
+    chooser, views = Registers(whole, part), sample.views(whole.basis.resolution_angstrom, tracks)
+    return sample.workers.map(
+        lambda i: chooser.best(views[i], tracks[i]), range(len(tracks)), "Putting filaments in register"
+    )

@@ -11,6 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from shrec_scipion.core.geometry import wrap
+from shrec_scipion.core.helix.forms import protofilament_lines
 from shrec_scipion.core.helix.lattice import Lattice, on_lattice, registers
 from shrec_scipion.core.reconstruct.model import HelixModel
 from shrec_scipion.core.reconstruct.projection import Projection, dot
@@ -19,6 +21,8 @@ from shrec_scipion.core.reconstruct.view import View
 
 # So many of the strongest lines that differ between registers choose.
 MOST_LINES = 96
+# The seam's azimuth is sought in so many steps for each protofilament.
+SEAM_STEPS = 16
 
 
 class Registers:
@@ -57,3 +61,28 @@ class Registers:
     def best(self, view: View, track: Track) -> Track:
         """The track in its likeliest register."""
         return track.moved(*self.moves[self.scores(view, track).argmax()])
+
+
+def with_one_seam(model: HelixModel) -> HelixModel:
+    """The nearest model in which unlike subunits alternate evenly all round the tube, but for one seam.
+
+    The alternation is a wave of half-integer order m on N protofilaments. Cut at the azimuth a, it gives each
+    line of order n the same rings, times exp(-i (n - m) a) / sin(pi (n - m) / N). Lines that are fitted
+    freely can instead show another seam to each view, and so keep a filament in a wrong register.
+    """
+    rows = model.subunits and protofilament_lines(model.subunits, model.basis.radius_angstrom)
+    if not rows:
+        return model
+    count, is_half = abs(rows.orders[0]), model.indices[:, 1] % 2 == 1
+    (orders, levels), own = model.indices[is_half].T, model.rings[is_half]
+    apart = wrap(orders - levels * rows.orders[1] / 2, count)
+    wave = np.unique(np.c_[orders - apart, levels], axis=0, return_inverse=True)[1].ravel()
+    sizes = (wave == np.arange(wave.max() + 1)[:, None]) / np.sin(np.pi * apart / count)
+    sizes /= np.linalg.norm(sizes, axis=1, keepdims=True)
+    shares = max(
+        (sizes * np.exp(-1j * apart * seam) for seam in np.linspace(0, 2 * np.pi, SEAM_STEPS * count)),
+        key=lambda shares: (np.abs(shares.conj() @ own) ** 2 @ model.basis.variance()).sum(),
+    )
+    rings = model.rings.copy()
+    rings[is_half] = shares.T @ (shares.conj() @ own)
+    return replace(model, rings=rings)
