@@ -239,7 +239,7 @@ class Straightener:
         sample = [rough.blocks for rough in self._sampled.values()]
         if not sample:
             raise InputError("The images are blank: there is no filament to measure.")
-        self._templates = [axis.common_template(sample)]
+        self._templates = [axis.common_template(sample, self._workers)]
         return sample
 
     def _set_flipped(self, flipped: bool) -> None:
@@ -285,9 +285,10 @@ class Straightener:
         self, stated_diameter: float | None, stated_contrast: int | None, likelier: int
     ) -> None:
         sample = [rough.blocks for rough in self._sampled.values()]
-        offsets = [
-            axis.smooth_offsets(each, axis.best_match(each, self._templates), Stiffness()) for each in sample
-        ]
+        offsets = self._workers.map(
+            lambda each: axis.smooth_offsets(each, axis.best_match(each, self._templates), Stiffness()),
+            sample,
+        )
         images = [each.centred_image(offset) for each, offset in zip(sample, offsets)]
         touching = radius_beside_neighbours(images, sample[0].pixel_angstrom)
         # Beside neighbours, profiles differ so much that other widths cannot be told from them.
@@ -323,8 +324,10 @@ class Straightener:
             )
         radii[0] = max(radii[0], self.diameter_angstrom / 2)
         self._templates = [one for each, radius in zip(self._templates, radii) for one in each.widths(radius)]
-        axes = [axis.best_match(blocks, self._templates) for blocks in sample[: axis.STIFFNESS_FILAMENTS]]
-        self._stiffness = Stiffness.likeliest(axes)
+        axes = self._workers.map(
+            lambda each: axis.best_match(each, self._templates), sample[: axis.STIFFNESS_FILAMENTS]
+        )
+        self._stiffness = Stiffness.likeliest(axes, workers=self._workers)
         log.info("Diameters %s Å, contrast %d, %s", 2 * np.array(radii), self.contrast, self._stiffness)
         reach = max(radii) + max(MARGIN_ANGSTROM, 2 * MARGIN_SHARE * max(radii))
         self._height_px = min(2 * int(np.ceil(reach / self.pixel_angstrom)), self._box)

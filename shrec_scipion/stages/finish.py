@@ -96,12 +96,14 @@ def outcome_of(
     poses = tracked.poses(halves.models[0].symmetry)
     plots = of_search_alone(solution.plots)
     plots.update(posing.plots)
-    plots.update(of_candidates([model.mirrored() if is_left else model for model in models.candidates]))
+    plots.update(
+        of_candidates([model.mirrored() if is_left else model for model in models.candidates], workers)
+    )
     kinds = [model.mirrored() if is_left else model for model in models.other_kinds]
     if kinds:
         solved = next(index for index, kind in enumerate(result.kinds) if kind.solved)
         kinds.insert(solved, halves.merged[0])
-        each = of_candidates(kinds)
+        each = of_candidates(kinds, workers)
         plots.update(
             Plots(
                 kind_sections=each["candidate_sections"],

@@ -152,8 +152,8 @@ def _describe(
     count = count_within(sample.strips, PICTURED_ANGSTROM)
     tracks = posing.tracked.tracks[:count]
     views = sample.part(range(count)).views(merged.basis.resolution_angstrom, tracks)
-    posing.plots.update(pictures.averages(merged, views, tracks))
-    points, phases = pictures.circle(merged, views, tracks)
+    posing.plots.update(pictures.averages(merged, views, tracks, sample.workers))
+    points, phases = pictures.circle(merged, views, tracks, sample.workers)
     posing.plots.update(
         Plots(embedding=np.column_stack([points.real, points.imag]), embedding_angle_deg=phases)
     )
@@ -164,7 +164,7 @@ def _measure_depth(stitcher: Restitcher, halves: Halves, tracked: Tracked, worke
     if not stitcher.has_ctf:
         return None
     model = halves.merged[0].seen(halves.merged[1])
-    noise = Noise.of(first := workers.map(stitcher.strip, tracked.layouts[:4]))
+    noise = Noise.of(first := workers.map(stitcher.strip, tracked.layouts[:4]), workers)
 
     def vote(index: int) -> DepthVote:
         strip = first[index] if index < len(first) else stitcher.strip(tracked.layouts[index])

@@ -33,6 +33,8 @@ CONTENDER = 0.8
 # A contest is close if a rival comes within this share of the leader's gain. Both are then refined until a
 # round gains less than this log likelihood for each strip.
 CLOSE_SHARE, FINE_GAIN, RIVAL_ROUNDS = 0.03, 0.5, 6
+# A rival that wins with so many times the leader's lines may only mimic the truth, and is slow to refine.
+MIMIC = 2.5
 # So many of the best fits are compared, and so many proposals refined to the end.
 COMPARED, SETTLED_PROPOSALS = 5, 2
 
@@ -47,8 +49,11 @@ class Proposal(NamedTuple):
 class Contest:
     """Every fit made of one survey at one resolution, so that a wider search repeats none."""
 
-    def __init__(self, survey: Survey) -> None:
-        self._survey, self._sample = survey, survey.sample
+    def __init__(
+        self, survey: Survey, others: Callable[[HelixModel], Sequence[Proposal]] = lambda leader: ()
+    ) -> None:
+        """`others` is asked for proposals when a leader turns out to be far from the truth."""
+        self._survey, self._sample, self._others = survey, survey.sample, others
         self._fits: list[Fit] = []
         self._entered: list[HelixModel] = []
         self._unsettled: list[Fit] = []
@@ -223,6 +228,11 @@ class Contest:
             leader,
             lambda each: admit(replace(reduced(model), lattice=each)) and self._is_new(each),
         )
+        if deficit < 0 and MIMIC * moves[0][0].subunits_per_angstrom < model.lattice.subunits_per_angstrom:
+            self.enter(self._others(model))
+            if self.fits[0] is not leader and admit(self.fits[0].model):
+                self.climb(admit)
+                return
         if own_steps:
             flatter = self._reindexed(leader, reduced(model).lattice, own_steps)
             own_steps *= flatter is not None and flatter.evidence > leader.evidence - _fine_tolerance(leader)

@@ -80,11 +80,14 @@ def grown(sample: Sample, whole: HelixModel, new: np.ndarray, fit: Fit) -> Fit |
     views = sample.views(whole.basis.resolution_angstrom, tracks)
     known, fitted = whole.indices[1:], members[[np.argmax([fit.followed[i].line_gain for i in members])]]
     for count in GROWTH:
-        trial = fit_lines(
+        trial, posterior = fit_lines(
             whole.with_lines(np.r_[known, new[:count]]),
             [(views[i], tracks[i]) for i in fitted],
             sample.workers,
-        )[0]
+        )
+        # The registers were chosen in favour of the new lines, and still these hold nothing.
+        if count == GROWTH[-1] and posterior.gain[len(known) + 1 :].sum() < 0:
+            return None
         whole = replace(
             trial,
             rings=np.r_[whole.rings[: len(known) + 1], trial.rings[len(known) + 1 :]],

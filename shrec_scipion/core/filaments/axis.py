@@ -7,6 +7,7 @@ filament is matched to the mean profile of all, and a smooth curve is put throug
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Sequence
 
 import numpy as np
@@ -16,7 +17,7 @@ from shrec_scipion.core.filaments.ctf import Ctf
 from shrec_scipion.core.filaments.curves import Path, Points, Stiffness, best_chain
 from shrec_scipion.core.filaments.profile import Profile
 from shrec_scipion.core.geometry import unit_phasors
-from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.parallel.workers import ALONE, Workers
 
 BLOCK_ANGSTROM = 80.0
 # The resolution of each round of matching. The first must bridge the error of the picks.
@@ -225,7 +226,7 @@ def _mirror_offset(blocks: Blocks) -> float:
     return trials[np.argmax((np.exp(4j * np.pi * np.outer(trials, blocks.frequencies)) @ profile**2).real)]
 
 
-def common_template(filaments: Sequence[Blocks]) -> Template:
+def common_template(filaments: Sequence[Blocks], workers: Workers = ALONE) -> Template:
     """The profile that most filaments share, found by aligning them to their mean again and again."""
     # The errors of many picks cancel. Those of a few can leave the mean so far off that it never recovers.
     is_few = len(filaments) < FEWEST_FILAMENTS
@@ -233,11 +234,14 @@ def common_template(filaments: Sequence[Blocks]) -> Template:
     template = Template.of(filaments, offsets)
     stiffness = Stiffness()
     for number, resolution in enumerate(ROUNDS_ANGSTROM):
-        axes = [best_match(blocks, [template], resolution) for blocks in filaments]
+        axes = workers.map(
+            partial(best_match, templates=[template], resolution_angstrom=resolution), filaments
+        )
         if number == len(ROUNDS_ANGSTROM) // 2:
-            stiffness = Stiffness.likeliest(axes[:STIFFNESS_FILAMENTS], swings=False)
+            stiffness = Stiffness.likeliest(axes[:STIFFNESS_FILAMENTS], swings=False, workers=workers)
         # Blocks aligned one by one are aligned to their own noise too, which would sharpen the mean.
-        template = Template.of(filaments, [smooth_offsets(*pair, stiffness) for pair in zip(filaments, axes)])
+        offsets = [smooth_offsets(*pair, stiffness) for pair in zip(filaments, axes)]
+        template = Template.of(filaments, offsets)
     return template
 
 
@@ -254,7 +258,7 @@ def templates_by_width(filaments: Sequence[Blocks], common: Template, workers: W
         return replace(common_template([filaments[index] for index in members]), variance=variance)
 
     def scored(template: Template) -> tuple[np.ndarray, np.ndarray]:
-        offsets = [match(blocks, template).sideways_angstrom for blocks in filaments]
+        offsets = workers.map(lambda blocks: match(blocks, template).sideways_angstrom, filaments)
         scores = [_score(blocks, template, offset) for blocks, offset in zip(filaments, offsets)]
         return np.array(scores), np.array([abs(offset.mean()) for offset in offsets])
 

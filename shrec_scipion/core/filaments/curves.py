@@ -9,6 +9,8 @@ import numpy as np
 from scipy import interpolate
 from scipy.linalg import lapack
 
+from shrec_scipion.core.parallel.workers import ALONE, Workers
+
 # The values that `Stiffness.likeliest` tries: from a flexible phage to a microtubule.
 PERSISTENCE_LENGTHS_ANGSTROM = tuple(np.geomspace(1e4, 1e8, 9))
 SCATTERS_ANGSTROM = (0.1, 0.3, 1.0, 2.0, 4.0, 8.0, 16.0)
@@ -46,7 +48,7 @@ class Stiffness:
     swing_angstrom: tuple[float, float] = SWINGS_ANGSTROM[0]
 
     @staticmethod
-    def likeliest(filaments: Sequence[Points], swings: bool = True) -> Stiffness:
+    def likeliest(filaments: Sequence[Points], swings: bool = True, workers: Workers = ALONE) -> Stiffness:
         """The maximum-likelihood stiffness, by a search along each parameter in turn."""
         best = Stiffness()
         grids: dict[str, Sequence] = {
@@ -59,7 +61,8 @@ class Stiffness:
         steps = [*grids.items(), *([("swing_angstrom", seen)] if swings else []), *grids.items()]
         for name, values in steps:
             trials = [replace(best, **{name: value}) for value in values]
-            best = min(trials, key=lambda trial: sum(trial._cost(points) for points in filaments))
+            costs = workers.map(lambda trial: sum(trial._cost(points) for points in filaments), trials)
+            best = trials[int(np.argmin(costs))]
         return best
 
     def smooth(self, points: Points, wanted_angstrom: np.ndarray) -> np.ndarray:

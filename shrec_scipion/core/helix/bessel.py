@@ -26,6 +26,7 @@ from scipy import fft, ndimage, sparse
 
 from shrec_scipion.core.filaments.profile import RadialDensity
 from shrec_scipion.core.geometry import unit_phasors
+from shrec_scipion.core.parallel.workers import ALONE, Workers
 
 # Rings for each period of the finest wave. Two is the least that can hold it.
 RINGS_PER_PERIOD = 2.2
@@ -44,6 +45,8 @@ TILT_STEP_RAD = 0.7
 LARGEST_TILT_RAD, TYPICAL_TILT_RAD = np.radians(20), np.radians(5)
 # This many values are worked on at once, which keeps them in the processor's cache.
 BLOCK = 1 << 18
+# So many lines are solved by one worker at a time.
+LINES_A_TASK = 24
 # A wide tube at a fine pixel has tables of hundreds of MB. Beyond this they are made again when needed.
 TABLES_BYTES = 500e6
 
@@ -240,7 +243,9 @@ class Posterior:
         prior_variance: (l, rings) of the real part, and of the imaginary part.
     """
 
-    def __init__(self, normal: np.ndarray, data: np.ndarray, variance: np.ndarray) -> None:
+    def __init__(
+        self, normal: np.ndarray, data: np.ndarray, variance: np.ndarray, workers: Workers = ALONE
+    ) -> None:
         """The log likelihood of rings a is Re(a* data) - a* normal a / 2. `variance` is (rings,)."""
         self.normal, self.data, self._spread = normal, data, np.sqrt(variance)
         scaled = normal * np.outer(self._spread, self._spread)
@@ -248,11 +253,18 @@ class Posterior:
         # A line of high order does not see the inner rings, and the work grows with the cube of the rest.
         diagonal = np.einsum("ljj->lj", scaled)
         unseen = np.argmax(diagonal > 1e-5 * diagonal.max(axis=1, keepdims=True), axis=1) // 6 * 6
-        for first in np.unique(unseen):
-            own = unseen == first
-            precision[own, first:], self._axes[own, first:, first:] = np.linalg.eigh(
-                scaled[own, first:, first:]
+        groups = [
+            (own, first)
+            for first in np.unique(unseen)
+            for own in np.array_split(
+                np.flatnonzero(unseen == first), 1 + np.sum(unseen == first) // LINES_A_TASK
             )
+        ]
+        solved = workers.map(
+            lambda group: tuple(np.linalg.eigh(scaled[group[0], group[1] :, group[1] :])), groups
+        )
+        for (own, first), (values, axes) in zip(groups, solved):
+            precision[own, first:], self._axes[own, first:, first:] = values, axes
         self._precision = np.maximum(precision, 0)
         squared = np.abs(self._along_axes(data)).astype(float) ** 2
         levels = SIGNAL_LEVELS[:, None, None] / (self._precision[:, -1:] + 1e-30)

@@ -86,6 +86,10 @@ class Workers:
                 return list(pool.map(counted, items))
 
 
+# For callers that have no workers to give.
+ALONE = Workers()
+
+
 class Ranks(Workers):
     """Workers in several processes that all run the same program and all get every answer.
 

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import ndimage
 
 from shrec_scipion.core.helix.bessel import Equations, Posterior, times_blocks
-from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.parallel.workers import ALONE, Workers
 from shrec_scipion.core.reconstruct.model import HelixModel
 from shrec_scipion.core.reconstruct.projection import Projection
 from shrec_scipion.core.reconstruct.track import Track
@@ -31,6 +31,8 @@ CROWDED = 0.16
 NEIGHBOURS = 32
 # The gradients stop when a step gains less than this log likelihood for each line.
 SETTLED_GAIN = 0.5
+# The waves that are kept from one of those steps to the next.
+KEPT_BYTES = 100e6
 # The background's variance is sought among these multiples of the noise in a filament's mean profile.
 BACKGROUND_LEVELS = np.r_[0, np.logspace(-1, 2.5, 15)]
 
@@ -43,13 +45,13 @@ def fit_lines(
     equations, means = sum_over(
         posed, lambda view, track: observe(view, model, track), workers, "Fitting the layer lines"
     )
-    normal, pull, posterior = _each_line_alone(model, equations)
+    normal, pull, posterior = _each_line_alone(model, equations, workers)
     rings = posterior.rings
     # The lines of a bunch need not cancel between filaments, whose tracks were found by those very lines.
     is_fresh = not model.rings[1:].any()
     if crowding(model, posed) > CROWDED / (4 if model.is_bunched else 2 if is_fresh else 1):
         rings, pull = _conjugate_gradients(model, posed, posterior, pull, steps, workers)
-        posterior = _posterior(model, normal, pull + times_blocks(normal, rings))
+        posterior = _posterior(model, normal, pull + times_blocks(normal, rings), workers)
     return _updated(model, rings, means), posterior
 
 
@@ -70,16 +72,18 @@ def solve_lines(
     return _updated(model, posterior.rings, means), posterior
 
 
-def _each_line_alone(model: HelixModel, equations: Equations) -> tuple[np.ndarray, np.ndarray, Posterior]:
+def _each_line_alone(
+    model: HelixModel, equations: Equations, workers: Workers = ALONE
+) -> tuple[np.ndarray, np.ndarray, Posterior]:
     normal, pull = (
         model.basis.normal_matrices(equations.weight, model.orders),
         _onto_rings(model, equations.data),
     )
-    return normal, pull, _posterior(model, normal, pull + times_blocks(normal, model.rings))
+    return normal, pull, _posterior(model, normal, pull + times_blocks(normal, model.rings), workers)
 
 
-def _posterior(model: HelixModel, normal: np.ndarray, data: np.ndarray) -> Posterior:
-    return Posterior(normal, data, model.basis.variance(model.flexibility.flattening_angstrom))
+def _posterior(model: HelixModel, normal: np.ndarray, data: np.ndarray, workers: Workers) -> Posterior:
+    return Posterior(normal, data, model.basis.variance(model.flexibility.flattening_angstrom), workers)
 
 
 def _updated(model: HelixModel, rings: np.ndarray, means: list[np.ndarray]) -> HelixModel:
@@ -127,11 +131,16 @@ def _conjugate_gradients(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rings, and the log likelihood's gradient there, from its gradient `pull` at the model's rings."""
 
+    # Every step projects along the same tracks, so as many projections are kept as the memory allows.
+    kept: dict[View, Projection] = {}
+
     def curvature(rings: np.ndarray) -> np.ndarray:
         trial = replace(model, rings=rings)
 
         def there_and_back(view: View, track: Track) -> tuple[Equations]:
-            projection = Projection(view, trial, track)
+            projection = kept.get(view) or Projection(view, model, track)
+            if (len(kept) + 1) * projection.waves.nbytes < KEPT_BYTES:
+                kept[view] = projection
             image = view.filtered(projection.image(projection.slices(trial.transforms(projection.step))))
             data = projection.onto_transforms(projection.sums(projection.without_background(image)[0]))
             return (Equations({projection.step: data * np.float32(track.contrast**2)}, {}),)

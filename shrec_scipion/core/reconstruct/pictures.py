@@ -11,6 +11,7 @@ from shrec_scipion.core.geometry import unit_phasors, wrap
 from shrec_scipion.core.helix.bessel import Slices
 from shrec_scipion.core.helix.lattice import on_lattice
 from shrec_scipion.core.measurements import Plots
+from shrec_scipion.core.parallel.workers import ALONE, Workers
 from shrec_scipion.core.reconstruct.density import Density
 from shrec_scipion.core.reconstruct.model import HelixModel
 from shrec_scipion.core.reconstruct.projection import Projection
@@ -41,19 +42,20 @@ def raw_filament(strip: Strip | None) -> Plots:
     )
 
 
-def of_candidates(models: Sequence[HelixModel]) -> Plots:
+def of_candidates(models: Sequence[HelixModel], workers: Workers = ALONE) -> Plots:
     """Each model's cross-section and unrolled wall, all on one scale and at the first one's radius."""
-    densities = [Density(model) for model in models]
+    densities = workers.map(Density, models)
     support = max(model.basis.density.support_angstrom for model in models)
-    radius, pixel = Density(_telling(models[0])).wall_radius_angstrom, 2 * support / SECTION_PX
+    telling = Density(_telling(models[0])) if models[0].subunits else densities[0]
+    radius, pixel = telling.wall_radius_angstrom, 2 * support / SECTION_PX
     step = max(2 * np.pi * radius / WALL_PX[1], 3 * models[0].symmetry.rise_angstrom / WALL_PX[0])
     heights = (np.arange(WALL_PX[0]) - WALL_PX[0] // 2) * step
     return Plots(
         candidate_sections=np.array(
-            [each.volume(1, SECTION_PX, pixel, SLAB_ANGSTROM)[0] for each in densities]
+            workers.map(lambda each: each.volume(1, SECTION_PX, pixel, SLAB_ANGSTROM)[0], densities)
         ),
         candidate_section_pixel_angstrom=pixel,
-        candidate_walls=np.array([each.wall(radius, heights, WALL_PX[1]) for each in densities]),
+        candidate_walls=np.array(workers.map(lambda each: each.wall(radius, heights, WALL_PX[1]), densities)),
         candidate_wall_radius_angstrom=radius,
         candidate_wall_step_angstrom=step,
     )
@@ -61,8 +63,7 @@ def of_candidates(models: Sequence[HelixModel]) -> Plots:
 
 def _telling(model: HelixModel) -> HelixModel:
     """With a seam, only the lines that tell unlike subunits apart, so that the wall is cut where it shows."""
-    if model.subunits is None:
-        return model
+    assert model.subunits
     return model.only(~on_lattice(model.indices, np.rint(model.lattice.indices_of(model.subunits))))
 
 
@@ -94,7 +95,9 @@ def model_power(
     return np.array(powers, np.float32)
 
 
-def averages(model: HelixModel, views: Sequence[View], tracks: Sequence[Track]) -> Plots:
+def averages(
+    model: HelixModel, views: Sequence[View], tracks: Sequence[Track], workers: Workers = ALONE
+) -> Plots:
     """Means of the stretches of filament that the poses say look alike, and of the model's images there."""
     symmetry, step, support = model.symmetry, views[0].step_angstrom, model.basis.density.support_angstrom
     reach = int(max(1.3 * support, symmetry.rise_angstrom) / step)
@@ -102,9 +105,13 @@ def averages(model: HelixModel, views: Sequence[View], tracks: Sequence[Track]) 
     tolerance = max(AVERAGE_REACH_ANGSTROM / model.basis.radius_angstrom, sector / 60)
     subunits = [_subunits(symmetry, view, track) for view, track in zip(views, tracks)]
     wanted = _fullest_views(np.concatenate([azimuths for _, azimuths in subunits]), sector, tolerance)
-    sums = np.zeros((AVERAGES, 2, 2 * reach + 1, views[0].frequency_count), complex)
-    counts = np.zeros(AVERAGES, int)
-    for view, track, (columns, azimuths) in zip(views, tracks, subunits):
+
+    def summed(strip: int) -> tuple[np.ndarray, np.ndarray]:
+        view, track, (columns, azimuths) = views[strip], tracks[strip], subunits[strip]
+        sums, counts = (
+            np.zeros((AVERAGES, 2, 2 * reach + 1, view.frequency_count), np.complex64),
+            np.zeros(AVERAGES, int),
+        )
         projection = Projection(view, model, track)
         image = projection.model_image()
         both = np.array([projection.centred(view.whitened()), view.whitened() - view.whitened(image)])
@@ -121,6 +128,9 @@ def averages(model: HelixModel, views: Sequence[View], tracks: Sequence[Track]) 
                 + both[:, start + 1 : start + 2 * reach + 2] * share
             )
             counts[which] += 1
+        return sums, counts
+
+    sums, counts = (np.sum(each, axis=0) for each in zip(*workers.map(summed, range(len(views)))))
     # The whitening is undone, so that the pictures look like class averages.
     means = _in_rows(sums / np.maximum(counts, 1)[:, None, None, None], views[0], 1.15 * support)[counts > 0]
     return Plots(
@@ -155,7 +165,7 @@ def _fullest_views(azimuths: np.ndarray, sector: float, tolerance: float) -> np.
 
 
 def circle(
-    model: HelixModel, views: Sequence[View], tracks: Sequence[Track]
+    model: HelixModel, views: Sequence[View], tracks: Sequence[Track], workers: Workers = ALONE
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each segment in turn: the complex value of the strongest layer line, and its phase in degrees.
 
@@ -163,8 +173,10 @@ def circle(
     colours, the phases, go once round.
     """
     line = 1 + int(np.argmax((np.abs(model.transforms()[1:]) ** 2).sum(axis=1)))
-    alone, values, phases = model.only(np.arange(len(model.indices)) == line), [], []
-    for view, track in zip(views, tracks):
+    alone = model.only(np.arange(len(model.indices)) == line)
+
+    def measured(strip: int) -> tuple[np.ndarray, np.ndarray]:
+        view, track = views[strip], tracks[strip]
         projection, along = Projection(view, alone, track), view.strip.along_angstrom
         data = projection.matched - view.covered @ projection.matched / view.covered.sum()
         products = projection.products(projection.slices(alone.transforms(projection.step)), data)
@@ -173,10 +185,11 @@ def circle(
         )
         local = ndimage.gaussian_filter1d(local, CIRCLE_WINDOW_ANGSTROM / view.step_angstrom)
         phase = alone.orders[1] * track.rot_rad + 2 * np.pi * alone.heights[1] * track.height_angstrom
-        phases.append(track.at(phase, along) % (2 * np.pi))
-        values.append(np.interp(along, view.along_angstrom, local) * unit_phasors(phases[-1]))
-    points = np.concatenate(values)
-    return points / (np.median(np.abs(points)) + 1e-30), np.degrees(np.concatenate(phases))
+        phase = track.at(phase, along) % (2 * np.pi)
+        return np.interp(along, view.along_angstrom, local) * unit_phasors(phase), phase
+
+    points, phases = (np.concatenate(each) for each in zip(*workers.map(measured, range(len(views)))))
+    return points / (np.median(np.abs(points)) + 1e-30), np.degrees(phases)
 
 
 def _in_rows(images: np.ndarray, view: View, half_width_angstrom: float) -> np.ndarray:

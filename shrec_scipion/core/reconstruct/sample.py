@@ -19,7 +19,7 @@ class Sample:
         self, strips: Sequence[Strip], workers: Workers, noise: Noise | None = None, depth: int = 0
     ) -> None:
         self.strips, self.workers, self.depth = list(strips), workers, depth
-        self.noise = noise or Noise.of(self.strips)
+        self.noise = noise or Noise.of(self.strips, workers)
         self._views: dict[tuple[int, float], View] = {}
 
     def part(self, indices: Sequence[int] | np.ndarray) -> Sample:

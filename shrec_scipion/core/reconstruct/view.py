@@ -19,6 +19,7 @@ from scipy import fft, ndimage
 
 from shrec_scipion.core.filaments.ctf import NO_CTF, defocus_rate, displacement_angstrom
 from shrec_scipion.core.geometry import unit_phasors
+from shrec_scipion.core.parallel.workers import ALONE, Workers
 from shrec_scipion.core.reconstruct.track import Track
 from shrec_scipion.core.types import Strip
 
@@ -46,27 +47,29 @@ class Noise:
     power: np.ndarray
 
     @staticmethod
-    def of(strips: Sequence[Strip]) -> Noise:
+    def of(strips: Sequence[Strip], workers: Workers = ALONE) -> Noise:
         """From the median power in rings, which the layer lines hardly raise."""
         pixel, height = strips[0].pixel_angstrom, len(strips[0].image)
-        step, rings, powers = 1 / (height * pixel), [], []
-        for strip in strips[:NOISE_STRIPS]:
+        step = 1 / (height * pixel)
+
+        def ringed(strip: Strip) -> tuple[np.ndarray, np.ndarray]:
             window = ndimage.uniform_filter1d(strip.covered.astype(np.float32), 9, mode="constant") ** 2
             image = (strip.image - strip.image[:, strip.covered].mean(axis=1, keepdims=True)) * window
             length = fft.next_fast_len(len(window), real=True)
             ring = np.hypot(fft.fftfreq(height, pixel)[:, None], fft.rfftfreq(length, pixel)[1:]) / step
-            rings.append(np.rint(ring).astype(np.int16).ravel())
-            powers.append(
-                np.abs(fft.rfft2(image, (height, length))[:, 1:]).ravel() ** 2 / (height * (window @ window))
+            ring = np.rint(ring).astype(np.int16).ravel()
+            power = np.abs(fft.rfft2(image, (height, length))[:, 1:]).ravel() ** 2 / (
+                height * (window @ window)
             )
-        ring, power = np.concatenate(rings), np.concatenate(powers)
-        groups = np.split(power[np.argsort(ring, kind="stable")], np.cumsum(np.bincount(ring)))
+            return power[np.argsort(ring, kind="stable")], np.cumsum(np.bincount(ring))
+
+        rings = [np.split(*each) for each in workers.map(ringed, strips[:NOISE_STRIPS])]
         # The last ring is cut by Nyquist.
-        levels = (
-            np.array([np.median(group) for group in groups[1 : max(height // 2 - 1, 2)]])
-            * pixel**2
-            / np.log(2)
+        medians = workers.map(
+            lambda ring: np.median(np.concatenate([each[ring] for each in rings])),
+            range(1, max(height // 2 - 1, 2)),
         )
+        levels = np.array(medians) * pixel**2 / np.log(2)
         levels = np.maximum(levels, QUIETEST * np.median(levels[: len(levels) // 2 + 1]) + 1e-30)
         return Noise(
             step * (1 + np.arange(len(levels))), np.exp(ndimage.gaussian_filter1d(np.log(levels), 1.0))

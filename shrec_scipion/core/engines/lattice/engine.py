@@ -43,12 +43,14 @@ class LatticeEngine:
     def search(self, survey: Survey, limits: Limits) -> Finding:
         if not survey.layer_lines:
             return Finding(Judgement(Cause.NO_LINES))
-        proposer, contest = _Proposer(survey), Contest(survey)
+        proposer = _Proposer(survey)
+        contest = Contest(survey, proposer.rivals_from_sections)
         contest.enter(proposer.from_pairs(LATTICE.first_shortlist))
         contest.enter_earlier(survey.basis(LATTICE.resolution_angstrom))
         if not _is_promising(contest, survey):
             contest.enter(proposer.from_sections())
-        elif _is_crowded(leader := contest.fits[0].model) and not _has_section(leader, survey):
+        elif _is_crowded(leader := contest.fits[0].model):
+            # A cross-section starts a slow helix far nearer to its best fit than a pair of lines does.
             contest.enter(proposer.rivals_from_sections(leader))
         if _is_promising(contest, survey):
             contest.climb()
@@ -94,16 +96,6 @@ def _is_beyond_doubt(finding: Finding) -> bool:
 def _is_crowded(model: HelixModel) -> bool:
     """Whether its lines come in bunches, or are so many that they could meet a slow helix's by chance."""
     return model.is_bunched or model.lattice.subunits_per_angstrom * LATTICE.crowded_rise_angstrom < 1
-
-
-def _has_section(model: HelixModel, survey: Survey) -> bool:
-    """Whether a cross-section that the equator shows by itself gives one of the model's lines."""
-    orders, heights = np.abs(model.orders), np.abs(model.heights)
-    firsts = [(each.model.lattice.orders[0], each.model.lattice.heights[0]) for each in find_sections(survey)]
-    return any(
-        np.any((orders == abs(order)) & (np.abs(heights - abs(height)) < SAME_HEIGHT / 2))
-        for order, height in firsts
-    )
 
 
 def _is_promising(contest: Contest, survey: Survey) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage
 
 from shrec_scipion.core.engines.spectral.options import FINEST_PIXEL_ANGSTROM
 from shrec_scipion.core.engines.spectral.pieces import (
@@ -100,6 +100,9 @@ def aligned_segment(
     index: int,
 ) -> Strip:
     """One (box, box) image as a strip of its own, placed as a 2D alignment says, the shift along included."""
+    # Importing this takes a third of a second, which no other path should pay.
+    from scipy import signal
+
     box = working_box(len(image), pixel_angstrom, FINEST_PIXEL_ANGSTROM)
     pixel_angstrom *= len(image) / box
     image = signal.resample(signal.resample(image, box, axis=0), box, axis=1)
