@@ -131,6 +131,8 @@ class _Proposer:
         self._explorers: dict[tuple[LayerLine, ...], Explorer] = {}
         self._found: list[RoughFit] = []
         self._proposed: list[RoughFit] = []
+        self._stackings: list[Proposal] = []
+        self._passed: list[Proposal] = []
         self._judged: dict[LayerLine, LineOrders] = {}
 
     @cached_property
@@ -218,7 +220,8 @@ class _Proposer:
     def from_sections(self, below_repeat: bool = True, least_per_angstrom: float = 0.0) -> list[Proposal]:
         """Slow helices: a twisting cross-section, and a line that it does not account for.
 
-        Lattices with fewer subunits than `least_per_angstrom` are left out.
+        Lattices with fewer subunits than `least_per_angstrom` are left out. Each is screened once, and
+        all that have passed so far are returned.
         """
         survey, models = self._survey, []
         for section in find_sections(survey, below_repeat):
@@ -229,7 +232,10 @@ class _Proposer:
                         (id(section), line), partial(stackings, survey, section, line, self._basis)
                     )
         models = [each for each in models if each.model.lattice.subunits_per_angstrom > least_per_angstrom]
-        return survey.once(tuple(map(id, models)), partial(self._screened, models))
+        new = [each for each in models if not any(each is known for known in self._stackings)]
+        self._stackings += new
+        self._passed += self._screened(new)
+        return self._passed.copy()
 
     def _screened(self, proposals: list[Proposal]) -> list[Proposal]:
         """A long rise gives very many lines. Such proposals first compete at a coarser resolution."""
