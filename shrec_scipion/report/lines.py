@@ -10,7 +10,7 @@ from shrec_scipion.core.reconstruct.layer_lines import CERTAIN_SIGMA
 from shrec_scipion.core.reconstruct.spectrum import PIECE_ANGSTROM
 from shrec_scipion.core.types import LEFT
 from shrec_scipion.core.verdict.residual import OWN_SHARE
-from shrec_scipion.report.nets import layer_lines
+from shrec_scipion.report.lattice_points import layer_lines
 from shrec_scipion.report.source import Source
 
 EXPLAINED, IN_PART, UNEXPLAINED, TOO_FINE = "explained", "in part", "unexplained", "too fine to test"

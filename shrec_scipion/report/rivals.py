@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from shrec_scipion.core.geometry import wrap
-from shrec_scipion.report.nets import net_points
+from shrec_scipion.report.lattice_points import wall_points
 from shrec_scipion.report.source import Source
 from shrec_scipion.report.style import BLUE, FONT_SIZE, GREY, INK, ORANGE, RED, label, panels, scale_bar, show
 
@@ -122,7 +122,7 @@ def _draw_net(
 ) -> None:
     """The copies of one place under the symmetry, with one step picked out."""
     symmetry = source.candidate(number)[1]
-    azimuth, height = net_points(symmetry, 2 * axes.get_ylim()[1])
+    azimuth, height = wall_points(symmetry, 2 * axes.get_ylim()[1])
     axes.plot(wrap(azimuth + start[0]), height + start[1], "o", color=ORANGE, markersize=4, mec=INK, mew=0.5)
     if not with_step:
         return

@@ -18,7 +18,7 @@ def layer_lines(
     return indices @ lattice.orders, indices @ lattice.heights
 
 
-def net_points(symmetry: Symmetry, half_length_angstrom: float) -> tuple[np.ndarray, np.ndarray]:
+def wall_points(symmetry: Symmetry, half_length_angstrom: float) -> tuple[np.ndarray, np.ndarray]:
     """Azimuths (degrees, from -180) and heights (Å) of the copies of a subunit that lies at (0, 0)."""
     reach = int(half_length_angstrom / symmetry.rise_angstrom)
     step, turn = np.meshgrid(np.arange(-reach, reach + 1), np.arange(symmetry.cn))
