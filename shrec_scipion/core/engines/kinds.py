@@ -100,17 +100,20 @@ def sort_kinds(first: Answer, sample: Sample, search: Search) -> list[Group]:
         return groups
     kind = likeliest_kind([group.followed for group in groups])
     largest_first = np.argsort([-lengths @ (kind == number) for number in range(len(groups))], kind="stable")
-    again = [
-        searched(kind == number, free if place else search, True)
-        for place, number in enumerate(largest_first)
-    ]
+    # The lesser kinds are quicker to search, and without one of them there is no mixture.
+    lesser = [searched(kind == number, free, True) for number in largest_first[1:]]
+    if not any(map(_is_sound, lesser)):
+        return groups[:1]
     kinds: list[Group] = []
-    for group in again:
-        # A model that leaves much unexplained may fit some filaments and not others by chance.
-        is_sound = group and group.answer.finding.judgement.cause is not Cause.UNEXPLAINED_LINES
-        if group and is_sound and (not kinds or _is_new(group, kinds)):
+    for group in (searched(kind == largest_first[0], search, True), *lesser):
+        if group and _is_sound(group) and (not kinds or _is_new(group, kinds)):
             kinds.append(group)
     return kinds if len(kinds) > 1 else groups[:1]
+
+
+def _is_sound(group: Group | None) -> bool:
+    """A model that leaves much unexplained may fit some filaments and not others by chance."""
+    return group is not None and group.answer.finding.judgement.cause is not Cause.UNEXPLAINED_LINES
 
 
 def _strangers(groups: Sequence[Group]) -> np.ndarray:
