@@ -3,10 +3,10 @@
 from functools import lru_cache
 
 import pytest
-from threadpoolctl import threadpool_limits
 
 from shrec_scipion.core.simulate import Experiment, amyloid_fibril, discrete_helix, featureless_tube, simulate
 from shrec_scipion.core.types import Symmetry
+from shrec_scipion.stages.blas import serial_blas
 from shrec_scipion.stages.simulate import write_project
 
 pytest_plugins = ["real_programs"]
@@ -22,7 +22,7 @@ TUBE = featureless_tube(25, 55)
 @pytest.fixture(scope="session", autouse=True)
 def _one_blas_thread():
     """Small matrices are slower on many threads, most of all on a busy machine."""
-    with threadpool_limits(1):
+    with serial_blas():
         yield
 
 

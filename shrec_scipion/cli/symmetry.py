@@ -30,12 +30,10 @@ def add_commands(commands: Any) -> None:
 
 
 def _symmetry(arguments: argparse.Namespace) -> None:
-    from threadpoolctl import threadpool_limits
-
+    from shrec_scipion.stages.blas import serial_blas
     from shrec_scipion.stages.symmetry import find_symmetry
 
-    # The matrices are small, and more threads only wait for each other.
-    with threadpool_limits(1):
+    with serial_blas():
         result = find_symmetry(
             arguments.file,
             arguments.output,

@@ -12,6 +12,7 @@ from typing import Any, Callable, Iterator
 from shrec_scipion.core.errors import InputError, ShrecError
 from shrec_scipion.core.parallel.forks import can_fork, forked
 from shrec_scipion.core.parallel.workers import Ranks, Workers
+from shrec_scipion.stages.blas import serial_blas
 
 # Where Open MPI, MPICH and its kin, and Slurm's srun tell a process how many there are.
 WORLD_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -41,14 +42,10 @@ def start_workers(threads: int | None = None) -> Iterator[Workers]:
     The block runs in every rank: each of MPI's or, on Linux, a forked process for each thread. Only the
     leader goes on after it, or raises the error of any rank. So whatever writes belongs in `from_leader`.
     """
-    # The limit reaches only the libraries that are loaded, and SciPy has a BLAS of its own.
-    import scipy.linalg  # noqa: F401
-    from threadpoolctl import threadpool_limits
-
     threads = default_threads() if threads is None else threads
     if threads < 1:
         raise InputError(f"The number of threads must be 1 or more, not {threads}.")
-    with threadpool_limits(1):
+    with serial_blas():
         if launched_ranks() > 1:
             with _together(Ranks(_world(), threads, _progress_bar)) as ranks:
                 yield ranks
