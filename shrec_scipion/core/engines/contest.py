@@ -33,8 +33,6 @@ CONTENDER = 0.8
 # A contest is close if a rival comes within this share of the leader's gain. Both are then refined until a
 # round gains less than this log likelihood for each strip.
 CLOSE_SHARE, FINE_GAIN, RIVAL_ROUNDS = 0.03, 0.5, 6
-# A rival that wins with so many times the leader's lines may only mimic the truth, and is slow to refine.
-MIMIC = 2.5
 # So many of the best fits are compared, and so many proposals refined to the end.
 COMPARED, SETTLED_PROPOSALS = 5, 2
 
@@ -228,7 +226,7 @@ class Contest:
             leader,
             lambda each: admit(replace(reduced(model), lattice=each)) and self._is_new(each),
         )
-        if deficit < 0 and MIMIC * moves[0][0].subunits_per_angstrom < model.lattice.subunits_per_angstrom:
+        if deficit < 0 and moves[0][0].could_mimic(model.lattice):
             self.enter(self._others(model))
             if self.fits[0] is not leader and admit(self.fits[0].model):
                 self.climb(admit)

@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 
 # Other orders are tried on so many of the strongest lines, and so many of them are then refined.
 REINDEXED_LINES, REFINED_RIVALS = 28, 2
+# One with far more lines needs this share of the fit's gain on those, since it takes so long to refine.
+CROWDED_CONTENDER = 0.5
 # The log likelihood for each filament that another step of mean flattening must gain.
 FLATTENING_COST = 0.3
 # The mean flattening is at least this many times its spread between filaments. Uneven magnification alone
@@ -75,13 +77,15 @@ def likeliest_orders(
     steps = max(least - here, 0)
     own, steps = flattened(model.lattice, gains([model.lattice], steps)[0], steps)
     others = [each for each in model.lattice.reindexings() if is_wanted(each)]
-    if not others:
-        return steps, [], np.inf
-    scores = gains(others, steps)
-    best = [
-        (*flattened(others[i], scores[i], steps), others[i])
-        for i in np.argsort(-scores)[: 2 * REFINED_RIVALS]
+    scores = gains(others, steps) if others else np.zeros(0)
+    hopeful = [
+        i
+        for i in np.argsort(-scores)
+        if scores[i] > CROWDED_CONTENDER * own or not others[i].could_mimic(model.lattice)
     ]
+    best = [(*flattened(others[i], scores[i], steps), others[i]) for i in hopeful[: 2 * REFINED_RIVALS]]
+    if not best:
+        return steps, [], np.inf
     best.sort(key=lambda entry: -entry[0])
     log.info(
         "With the poses held: %s",

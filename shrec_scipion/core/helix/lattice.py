@@ -22,6 +22,8 @@ from shrec_scipion.core.types import Symmetry
 
 # The largest rise that is sought, for C1.
 LARGEST_RISE_ANGSTROM = 160.0
+# A lattice with so many times the lines of another has a line near most of the other's.
+MIMICKING_LINES = 2.5
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,10 @@ class Lattice:
     def is_searchable(self) -> bool:
         """Whether rise / Cn is under the limit. Beyond it, lines crowd so that they would fit anything."""
         return self.subunits_per_angstrom * LARGEST_RISE_ANGSTROM > 1
+
+    def could_mimic(self, other: Lattice) -> bool:
+        """Whether it has so many more lines that it might fit the other's images. It is slow to fit, too."""
+        return MIMICKING_LINES * self.subunits_per_angstrom < other.subunits_per_angstrom
 
     @property
     def symmetry(self) -> Symmetry:

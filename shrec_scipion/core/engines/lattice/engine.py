@@ -214,14 +214,12 @@ class _Proposer:
 
     def rivals_from_sections(self, leader: HelixModel) -> list[Proposal]:
         """Without those that have far more lines than a good leader. They would take long, and mimic it."""
-        least = leader.lattice.subunits_per_angstrom / LATTICE.more_lines
-        return self.from_sections(least_per_angstrom=least)
+        return self.from_sections(admit=lambda lattice: not lattice.could_mimic(leader.lattice))
 
-    def from_sections(self, below_repeat: bool = True, least_per_angstrom: float = 0.0) -> list[Proposal]:
+    def from_sections(self, below_repeat: bool = True, admit: Admit = lambda lattice: True) -> list[Proposal]:
         """Slow helices: a twisting cross-section, and a line that it does not account for.
 
-        Lattices with fewer subunits than `least_per_angstrom` are left out. Each is screened once, and
-        all that have passed so far are returned.
+        Each is screened once, and all that have passed so far are returned.
         """
         survey, models = self._survey, []
         for section in find_sections(survey, below_repeat):
@@ -231,7 +229,7 @@ class _Proposer:
                     models += survey.once(
                         (id(section), line), partial(stackings, survey, section, line, self._basis)
                     )
-        models = [each for each in models if each.model.lattice.subunits_per_angstrom > least_per_angstrom]
+        models = [each for each in models if admit(each.model.lattice)]
         new = [each for each in models if not any(each is known for known in self._stackings)]
         self._stackings += new
         self._passed += self._screened(new)

@@ -18,9 +18,6 @@ class LatticeSettings:
     crowded_rise_angstrom: float = setting(
         32.0, "Å", "Rise over Cn. Beyond it, slow helices are sought whatever the pairs of lines give."
     )
-    more_lines: float = setting(
-        2.5, "ratio", "A slow helix with so many times the lines of a good leader is not tried."
-    )
     screened_lines: int = setting(
         150, "lines", "Slow helices with more are first compared at the resolution that holds so many."
     )
