@@ -16,9 +16,10 @@ from shrec_scipion.core.helix.forms import seam_lattices
 from shrec_scipion.core.helix.lattice import Lattice, sublattices, superlattices
 from shrec_scipion.core.reconstruct.fit import fit_lines
 from shrec_scipion.core.reconstruct.model import HelixModel
-from shrec_scipion.core.reconstruct.refine import HOPELESS, Fit, refine
+from shrec_scipion.core.reconstruct.refine import HOPELESS, Fit, evened, refine
 from shrec_scipion.core.reconstruct.track import Track
 from shrec_scipion.core.verdict.compare import SAME_HEIGHT, extra_share, is_same, ranked
+from shrec_scipion.core.verdict.judge import skips_twist
 from shrec_scipion.core.verdict.residual import Residual
 from shrec_scipion.core.verdict.settings import VERDICT
 
@@ -155,14 +156,20 @@ class Contest:
     def _settle(self, fit: Fit) -> Fit:
         """Refine it to the end. Doubtful strips are placed afresh, and stretches that misfit left out."""
         rounds = (0, 2, 4) if fit.model.is_bunched else (0,)
-        settled = refine(
-            self._sample,
-            fit.model,
-            fit,
-            rounds=rounds[-1] + 6,
-            placing_rounds=rounds,
-            judging_rounds=rounds[-1:],
-        )
+
+        def to_the_end(start: Fit | None) -> Fit | None:
+            return start and refine(
+                self._sample,
+                start.model,
+                start,
+                rounds=rounds[-1] + 6,
+                placing_rounds=rounds,
+                judging_rounds=rounds[-1:],
+            )
+
+        settled = to_the_end(fit)
+        if settled and skips_twist(settled) and (again := to_the_end(evened(self._sample, settled))):
+            settled = max(settled, again, key=lambda each: each.evidence)
         return self._replace(fit, settled, "Settled")
 
     def _rival(

@@ -42,9 +42,13 @@ class Survey:
         workers: Workers,
         noise: Noise | None = None,
         earlier: Sequence[HelixModel] = (),
+        is_indexed: bool = False,
     ) -> None:
-        """The radius is measured if it is None. `earlier` are the best models of fewer of these strips."""
-        self.earlier = earlier
+        """The radius is measured if it is None. `earlier` are the best models of fewer of these strips.
+
+        With `is_indexed` those have beaten every rival, and only their twist needs more strips.
+        """
+        self.earlier, self.is_indexed = earlier, is_indexed
         self.sample, self.workers = Sample(split_strips(strips), workers, noise), workers
         self.strips, self.profile = strips, Profile.of_strips(strips)
         widest = (len(strips[0].image) / 2 - 1) * strips[0].pixel_angstrom

@@ -28,6 +28,8 @@ LEAST_FLATTENING_SPREAD = 0.4
 HOPELESS = 10.0
 # One step moves the lattice's lines by no more than about this, in 1/Å.
 LARGEST_MOVE = 1 / 1000
+# Tracks skip some of the twist if they drift one way by so many standard errors.
+SKIPPING_SIGMA = 3.0
 
 
 @dataclass(frozen=True)
@@ -180,6 +182,32 @@ def mean_drift(model: HelixModel, shown: Sequence[Followed]) -> tuple[Lattice, n
     turn, stretch = covariance @ pull
     heights = (model.lattice.heights + model.lattice.orders * turn / (2 * np.pi)) * (1 + stretch)
     return Lattice(model.lattice.orders, heights), covariance
+
+
+def skipped_twist(tracks: Sequence[Track]) -> float:
+    """The twist, in radians an Å, that most tracks make up by jumps. 0 unless it is clear.
+
+    A slow helix's model can settle with its views squeezed together, so that every filament jumps over the
+    sector that is left. The prior forgives each jump as a break, and the twist comes out too small.
+    """
+    drifts = np.array([np.polyfit(track.height_angstrom, track.rot_rad, 1)[0] for track in tracks])
+    usual = np.median(drifts)
+    # The standard error of a normal sample's median, from its median deviation.
+    error = 1.86 * np.median(np.abs(drifts - usual)) / np.sqrt(len(drifts))
+    return float(usual) if abs(usual) > SKIPPING_SIGMA * error and len(drifts) > SKIPPING_SIGMA else 0.0
+
+
+def evened(sample: Sample, fit: Fit) -> Fit | None:
+    """A fresh fit whose tracks start by turning steadily, with the twist that the old ones skipped."""
+    old, turn = fit.model.lattice, skipped_twist([each.track for each in fit.followed if each.shows_helix])
+    lattice = Lattice(old.orders, old.heights + old.orders * turn / (2 * np.pi))
+    tracks = [track.reindexed(old, lattice) for track in fit.tracks]
+    tracks = [replace(track, rot_rad=0 * track.rot_rad + track.rot_rad.mean()) for track in tracks]
+    flexibility = replace(
+        fit.model.flexibility, twist_wander=Flexibility.twist_wander, twist_spread=Flexibility.twist_spread
+    )
+    bare = replace(fit.model.only(np.zeros(len(fit.gain), bool)), lattice=lattice, flexibility=flexibility)
+    return refine(sample, bare.with_lines(), fit, tracks, rounds=4)
 
 
 def _flattening(flexibility: Flexibility, shown: Sequence[Followed]) -> Flexibility:

@@ -10,7 +10,7 @@ import numpy as np
 from shrec_scipion.core.helix.amyloid import CROSSOVER_RANGE_ANGSTROM, is_cross_beta
 from shrec_scipion.core.helix.forms import slowest_family
 from shrec_scipion.core.reconstruct.model import HelixModel
-from shrec_scipion.core.reconstruct.refine import Fit
+from shrec_scipion.core.reconstruct.refine import Fit, skipped_twist
 from shrec_scipion.core.reconstruct.spectrum import LOWEST_HEIGHT
 from shrec_scipion.core.reconstruct.track import Track
 from shrec_scipion.core.verdict.cause import Cause, Judgement
@@ -36,6 +36,7 @@ def symmetry_errors(
 ) -> tuple[float, float]:
     """The standard errors of rise (Å) and twist (°), from the scatter between filaments."""
     symmetry, (turn, stretch) = model.symmetry, np.sqrt(np.diag(drift_covariance))
+    turn = np.hypot(turn, skipped_twist(tracks) * model.is_bunched)
     # Tilt stretches every line alike, so an error in it moves the rise alone.
     tilts = np.concatenate([track.tilt_rad for track in tracks])
     stretch = np.hypot(stretch, VERDICT.prior_error * np.mean(1 / np.cos(tilts) - 1))
@@ -46,6 +47,21 @@ def errors_of(fit: Fit) -> tuple[float, float]:
     return symmetry_errors(
         fit.model, fit.drift_covariance, [each.track for each in fit.followed if each.shows_helix]
     )
+
+
+def skips_twist(fit: Fit) -> bool:
+    """Whether a slow helix's tracks make up so much of its twist by jumps that the twist is wrong."""
+    rate_rad = skipped_twist([each.track for each in fit.followed if each.shows_helix])
+    skipped_deg = abs(np.degrees(rate_rad)) * fit.model.symmetry.rise_angstrom
+    return fit.model.is_bunched and skipped_deg > _twist_limit_deg(fit.model)
+
+
+def _twist_limit_deg(model: HelixModel) -> float:
+    """The error that a slow twist may have."""
+    slow_deg = (
+        abs(slowest_family(model.lattice, model.basis.radius_angstrom)[1]) * model.symmetry.rise_angstrom
+    )
+    return max(VERDICT.twist_error * slow_deg, VERDICT.straight_twist_deg)
 
 
 def judge(fits: Sequence[Fit], residual: Residual) -> Judgement:
@@ -95,7 +111,7 @@ def _slow_doubt(fit: Fit) -> Judgement | None:
     if fold * abs(rate_deg) / 360 > LOWEST_HEIGHT:
         return None
     slow_deg, error_deg = abs(rate_deg) * model.symmetry.rise_angstrom, errors_of(fit)[1]
-    if error_deg > max(VERDICT.twist_error * slow_deg, VERDICT.straight_twist_deg):
+    if error_deg > _twist_limit_deg(model):
         return Judgement(
             Cause.SHORT_FILAMENTS,
             share=error_deg / max(slow_deg, 1e-9),

@@ -21,7 +21,8 @@ from shrec_scipion.core.engines.lattice.orders import LineOrders, judge_orders
 from shrec_scipion.core.engines.lattice.pieces import Pieces
 from shrec_scipion.core.engines.lattice.settings import LATTICE
 from shrec_scipion.core.engines.slow.repeat import repeat_lines, stackings
-from shrec_scipion.core.engines.slow.section import find_sections
+from shrec_scipion.core.engines.slow.section import find_sections, is_still
+from shrec_scipion.core.engines.slow.straight import straight_stack
 from shrec_scipion.core.engines.survey import Survey
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.reconstruct.layer_lines import LayerLine
@@ -45,6 +46,12 @@ class LatticeEngine:
             return Finding(Judgement(Cause.NO_LINES))
         proposer = _Proposer(survey)
         contest = Contest(survey, proposer.rivals_from_sections)
+        if survey.is_indexed:
+            contest.enter_earlier(survey.basis(LATTICE.resolution_angstrom))
+            contest.climb()
+            finding = conclude(contest, limits)
+            if finding and finding.judgement.cause in (Cause.CONFIRMED, Cause.SHORT_FILAMENTS):
+                return finding
         contest.enter(proposer.from_pairs(LATTICE.first_shortlist))
         contest.enter_earlier(survey.basis(LATTICE.resolution_angstrom))
         if not _is_promising(contest, survey):
@@ -222,7 +229,13 @@ class _Proposer:
         Each is screened once, and all that have passed so far are returned.
         """
         survey, models = self._survey, []
-        for section in find_sections(survey, below_repeat):
+        sections = find_sections(survey, below_repeat)
+        if sections and is_still(sections[0]) and (lines := repeat_lines(sections[0], self._lines)):
+            height = min(line.height for line in lines)
+            models.append(
+                survey.once(("straight", height), lambda: straight_stack(survey, height, self._basis))
+            )
+        for section in sections:
             # A faster section's lines stand apart, and have been tried in pairs.
             if abs(section.model.lattice.heights[0]) < 1.5 * LOWEST_HEIGHT or len(self._lines) < 2:
                 for line in repeat_lines(section, self._lines):

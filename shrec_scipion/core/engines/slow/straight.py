@@ -1,0 +1,229 @@
+"""The poses of filaments that hardly twist, so that each shows the repeat from one side alone.
+
+A model can fit so few views under any poses. So a filament is judged only by what the others predict for
+it, and by how sure that prediction is. The filaments join a few at a time, the best predicted first.
+"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+from typing import NamedTuple, Sequence
+
+import numpy as np
+
+from shrec_scipion.core.engines.contest import Proposal
+from shrec_scipion.core.engines.slow.cuts import LARGEST_TILT_RAD, Cuts, StackPoses
+from shrec_scipion.core.engines.slow.settings import SLOW
+from shrec_scipion.core.engines.survey import Survey
+from shrec_scipion.core.geometry import unit_phasors
+from shrec_scipion.core.helix.bessel import RingBasis, tilt_grid, tilt_log_prior, tilt_step_rad
+from shrec_scipion.core.helix.lattice import Lattice
+from shrec_scipion.core.reconstruct.fit import fit_lines
+from shrec_scipion.core.reconstruct.model import HelixModel
+from shrec_scipion.core.reconstruct.prior import AXIS_OFFSET_ANGSTROM
+from shrec_scipion.core.reconstruct.projection import dot
+from shrec_scipion.core.reconstruct.sample import count_within
+from shrec_scipion.core.reconstruct.track import Track
+from shrec_scipion.core.reconstruct.view import View
+
+log = logging.getLogger(__name__)
+
+# The filaments join on lines that reach this Bessel order. Their poses are then relaxed on finer ones.
+JOINING_ORDER = 16
+# Three azimuths for each period of that order, and eight heights for each period of the highest line.
+AZIMUTHS, PHASES_A_LINE = 3 * JOINING_ORDER, 8
+# The axis is tried to each side, by this share of the finest wave.
+SHIFTS = np.array([-0.2, 0.0, 0.2])
+# The prediction is kept on a grid with so many points for each 1 / diameter.
+POINTS_PER_FRINGE = 4
+# The growth has false optima, so it starts from so many filaments in turn. The best few are finished.
+STARTS, FINISHED_STARTS = 6, 2
+# At each step this share joins, chosen from so many at least, and then all are posed again.
+GROWTH, FIRST_CHOICE = 1 / 3, 24
+
+
+class _Pose(NamedTuple):
+    """Indices into a `_Grid`'s tilts, azimuths, senses times shifts, and phases."""
+
+    tilt: int
+    azimuth: int
+    lie: int
+    phase: int
+
+
+def straight_stack(survey: Survey, height: float, basis: RingBasis) -> Proposal:
+    """A stack with no twist and no rotational symmetry, whose first layer line is at this height in 1/Å."""
+    views = survey.views(basis)
+    read = views[: count_within(survey.sample.strips, SLOW.scanned_angstrom)]
+    coarse, fine = (Cuts(survey, read, height, order) for order in (JOINING_ORDER, SLOW.orders))
+    grid, strips, label = _Grid(coarse), np.arange(len(read)), "Posing straight filaments"
+    orders = [np.roll(strips, -start * len(strips) // STARTS).tolist() for start in range(STARTS)]
+    found = survey.workers.map(lambda order: fine.relaxed(_grown(grid, order)), orders, label)
+    found.sort(key=lambda each: -each[0])
+    found += survey.workers.map(
+        lambda each: fine.relaxed(_placed_again(grid, each[1])), found[:FINISHED_STARTS], label
+    )
+    log.info("A straight stack of %.2f Å, by start: %s", 1 / height, [round(each[0]) for each in found])
+    lattice, tracks = _tracks(fine, max(found, key=lambda each: each[0])[1], read)
+    empty = np.zeros((1, len(basis.radii_angstrom)), np.complex64)
+    model = survey.with_equator(HelixModel(lattice, np.zeros((1, 2), int), empty, basis)).with_lines()
+    model = fit_lines(model, list(zip(read, tracks)), survey.workers, 8)[0]
+    return Proposal(model, [*tracks, *[None] * (len(views) - len(read))])
+
+
+def _tracks(cuts: Cuts, poses: StackPoses, views: Sequence[View]) -> tuple[Lattice, list[Track]]:
+    """The stack's lattice, and every strip's track under it."""
+    # Tilt accounts for some of each strip's stretch, and the rest is the rise's.
+    usual, height, tracks = np.median(cuts.stretches * np.cos(poses.tilts_rad)), cuts.heights[0], []
+    for view, centre, stretch, sense, azimuth, tilt, phase, axis in zip(
+        views, cuts.centres_angstrom, cuts.stretches, *poses
+    ):
+        track = Track.steady(view.strip, int(sense))
+        along = track.along_angstrom - centre
+        tracks.append(
+            replace(
+                track,
+                rot_rad=0 * along + azimuth,
+                height_angstrom=(phase / (2 * np.pi * height) - sense * along * stretch) / usual,
+                tilt_rad=0 * along + tilt,
+                across_angstrom=0 * along + axis,
+            )
+        )
+    return Lattice(np.array([1, 0]), np.array([0.0, height * usual])), tracks
+
+
+class _Grid:
+    """The poses that are tried.
+
+    Attributes:
+        data: (f, lies, l, v) the cuts' data under each sense and shift of the axis.
+        waves: (points, j) as `Cuts.waves`, on a square grid of frequencies.
+        points: (tilts, azimuths, l, v) indices into that grid.
+        log_prior: (tilts, 1, lies).
+        turns: (l, phases) what a move along the axis does to each line.
+    """
+
+    def __init__(self, cuts: Cuts) -> None:
+        self.transfer, band = cuts.transfer, cuts.band
+        self._shifts = SHIFTS * band.resolution_angstrom
+        shifted = cuts.data[:, None] * unit_phasors(2 * np.pi * np.outer(self._shifts, band.across))[:, None]
+        self.data = np.concatenate([shifted, shifted.conj()], axis=1)
+        typical = np.sqrt(np.average(cuts.heights**2, weights=(cuts.transfer**2).sum(axis=(0, 2))))
+        self._tilts = tilt_grid(1.5 * tilt_step_rad(band.half_height_angstrom, typical), LARGEST_TILT_RAD)
+        sideways = (np.tile(self._shifts, 2) / AXIS_OFFSET_ANGSTROM) ** 2 / 2
+        self.log_prior = (tilt_log_prior(self._tilts)[:, None, None] - sideways).astype(np.float32)
+        self._azimuths, self._phases = (
+            np.linspace(0, 2 * np.pi, count, endpoint=False)
+            for count in (AZIMUTHS, PHASES_A_LINE * len(cuts.heights))
+        )
+        self.turns = unit_phasors(np.outer(cuts.harmonics, self._phases))
+        frequencies, step = (
+            cuts.frequencies(self._azimuths, self._tilts[:, None]),
+            band.half[1] / POINTS_PER_FRINGE,
+        )
+        grid, points = np.unique(np.round(frequencies / step), return_inverse=True)
+        self.points, self.waves = points.reshape(frequencies.shape), cuts.waves(grid * step)
+
+    def nearest(self, poses: StackPoses) -> dict[int, _Pose]:
+        tilt, shift = (
+            np.abs(values[:, None] - tried).argmin(axis=1)
+            for values, tried in ((poses.tilts_rad, self._tilts), (poses.axes_angstrom, self._shifts))
+        )
+        azimuth, phase = (
+            np.rint(values / tried[1]).astype(int) % len(tried)
+            for values, tried in ((poses.azimuths_rad, self._azimuths), (poses.phases_rad, self._phases))
+        )
+        return dict(enumerate(map(_Pose, tilt, azimuth, shift + len(SHIFTS) * (poses.senses < 0), phase)))
+
+    def values(self, poses: dict[int, _Pose]) -> StackPoses:
+        tilt, azimuth, lie, phase = np.array([poses[strip] for strip in range(len(poses))]).T
+        is_turned, shift = np.divmod(lie, len(SHIFTS))
+        return StackPoses(
+            1 - 2 * is_turned,
+            self._azimuths[azimuth],
+            self._tilts[tilt],
+            self._phases[phase],
+            self._shifts[shift],
+        )
+
+
+class _Prediction:
+    """The normal posterior of each line's transform, given the strips that have `poses`."""
+
+    def __init__(self, grid: _Grid, poses: dict[int, _Pose]) -> None:
+        self._grid, lines, (points, count) = grid, len(grid.turns), grid.waves.shape
+        self._covariance = np.tile(np.eye(count, dtype=np.complex64), (lines, 1, 1))
+        self._mean = np.zeros((lines, points), np.complex64)
+        self._variance = np.ones((lines, points), np.float32)
+        self._flat_points = grid.points + points * np.arange(lines)[:, None]
+        self.poses = poses
+        for strip in poses:
+            self._update(strip, 1)
+
+    def place(self, strips: Sequence[int]) -> None:
+        """Give each in turn its likeliest pose, as the other strips predict it."""
+        for strip in strips:
+            if strip in self.poses:
+                self._update(strip, -1)
+            self.poses[strip] = self.best(strip)[1]
+            self._update(strip, 1)
+
+    def _update(self, strip: int, sign: int) -> None:
+        """Kalman's, which takes the strip in. The sign -1 takes it out again."""
+        grid, pose = self._grid, self.poses[strip]
+        where = pose.tilt, pose.azimuth
+        transfer, data = grid.transfer[strip], grid.data[strip, pose.lie] / grid.turns[:, pose.phase, None]
+        rows = grid.waves[grid.points[where]] * transfer[..., None]
+        cross = self._covariance @ _adjoint(rows)
+        root = np.linalg.cholesky(np.eye(rows.shape[1]) + sign * (rows @ cross))
+        whitener = np.linalg.inv(root).astype(np.complex64)
+        surprise = whitener @ (data - transfer * self._mean.take(self._flat_points[where]))[..., None]
+        cross = cross @ _adjoint(whitener)
+        on_grid = grid.waves @ cross
+        self._covariance -= sign * cross @ _adjoint(cross)
+        self._mean += sign * (on_grid @ surprise)[..., 0]
+        self._variance -= sign * dot(on_grid, on_grid)
+
+    def best(self, strip: int) -> tuple[float, _Pose]:
+        """The log odds, against the prior alone, of the likeliest pose of a new strip; and that pose.
+
+        The strip's values lie 1 / diameter apart, so their errors are taken as independent.
+        """
+        grid = self._grid
+        transfer, data, power = grid.transfer[strip], grid.data[strip], np.abs(grid.data[strip, 0]) ** 2
+        mean = self._mean.take(self._flat_points) * transfer
+        weight = 1 / (1 + self._variance.take(self._flat_points).clip(0) * transfer**2)
+        common = (np.log(weight) - weight * (mean.real**2 + mean.imag**2 + power)).sum(axis=(2, 3))
+        common += (np.log1p(transfer**2) + power / (1 + transfer**2)).sum()
+        by_line = (mean * weight).reshape(-1, *transfer.shape).transpose(1, 0, 2)
+        match = (by_line @ data.conj().transpose(1, 2, 0)).reshape(len(transfer), -1)
+        odds = np.r_[match.real, match.imag].T @ (2 * np.r_[grid.turns.real, -grid.turns.imag])
+        odds = odds.reshape(*common.shape, len(data), -1)
+        odds += (common[..., None] + grid.log_prior)[..., None]
+        best = odds.argmax()
+        return float(odds.flat[best]), _Pose(*map(int, np.unravel_index(best, odds.shape)))
+
+
+def _adjoint(matrices: np.ndarray) -> np.ndarray:
+    return matrices.conj().transpose(0, 2, 1)
+
+
+def _grown(grid: _Grid, order: Sequence[int]) -> StackPoses:
+    """Every strip's pose. The first of the `order` is taken as level, and the next ones join it first."""
+    prediction = _Prediction(grid, {order[0]: _Pose(len(grid.points) // 2, 0, len(SHIFTS) // 2, 0)})
+    poses = prediction.poses
+    # With all to choose from, the nearest views would always join first, and their small errors add up.
+    while left := [strip for strip in order[: max(FIRST_CHOICE, 3 * len(poses) // 2)] if strip not in poses]:
+        left.sort(key=lambda strip: -prediction.best(strip)[0])
+        prediction.place(left[: max(1, int(GROWTH * len(poses)))])
+        if GROWTH * len(poses) > 1:
+            prediction.place(list(poses))
+    return grid.values(poses)
+
+
+def _placed_again(grid: _Grid, poses: StackPoses) -> StackPoses:
+    """Each strip against all the others, twice over."""
+    prediction = _Prediction(grid, grid.nearest(poses))
+    prediction.place(2 * list(prediction.poses))
+    return grid.values(prediction.poses)
