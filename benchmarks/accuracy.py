@@ -25,8 +25,8 @@ from shrec_scipion.stages.simulate import write_project
 from shrec_scipion.stages.solve import solve
 from shrec_scipion.stages.workers import start_workers
 
-FULL = {"ideal": 50, "rough": 200, "slow": 100, "mixtures": 30, "hand": 100}
-QUICK = {"ideal": 2, "rough": 5, "slow": 2, "mixtures": 0, "hand": 2}
+FULL = {"ideal": 50, "rough": 200, "slow": 100, "straight": 20, "mixtures": 30, "hand": 100}
+QUICK = {"ideal": 2, "rough": 5, "slow": 2, "straight": 0, "mixtures": 0, "hand": 2}
 UNSEEN_SEED = 1000
 
 

@@ -111,6 +111,15 @@ def _slow(rng: np.random.Generator) -> Draw:
     return Draw((helix,), replace(_experiment(helix, rng), twist_wander_deg=3.0))
 
 
+def _straight(rng: np.random.Generator) -> Draw:
+    """Protofilaments that turn by 2° to 20° along a filament, so that each shows about one view."""
+    cn, rise = int(rng.choice([1, 1, 2, 3, 4, 5, 6])), _between(rng, 15, 60)
+    outer = _between(rng, 35, 50) + 4 * cn
+    symmetry = Symmetry(rise, rng.choice([-1, 1]) * rng.uniform(2, 20) * rise / LENGTH_ANGSTROM, cn)
+    helix = discrete_helix(symmetry, max(outer - rng.uniform(35, 50), 3), outer, int(rng.integers(1 << 30)))
+    return Draw((helix,), replace(_experiment(helix, rng), twist_wander_deg=3.0))
+
+
 def _amyloid(rng: np.random.Generator) -> Helix:
     spacing, form = rng.uniform(4.7, 4.85), rng.integers(3)
     twist = -180 * spacing / _between(rng, 450, 1400)
@@ -143,6 +152,7 @@ SUITES: dict[str, Callable[[np.random.Generator], Draw]] = {
     "ideal": _ideal,
     "rough": _rough,
     "slow": _slow,
+    "straight": _straight,
     "mixtures": _mixture,
     "hand": _hand,
 }

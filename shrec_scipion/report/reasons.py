@@ -79,6 +79,11 @@ WORDS = {
         "the twist's error is {share:.0%}.",
         "Run again with longer picks, or more of them.",
     ),
+    Cause.STRAIGHT_STACK: Words(
+        "The filaments are too short to show so slow a twist: each turns by less than 90°. The repeat is "
+        "well measured, but the twist may be too small, and a rotational symmetry may have been missed.",
+        "Look at a cross-section of the map for a rotational symmetry. Longer picks would settle both.",
+    ),
     Cause.MIXED: Words(
         "The filaments differ more than those of one kind should, and could not be sorted. The map "
         "may be a blend.",

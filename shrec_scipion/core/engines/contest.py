@@ -143,7 +143,7 @@ class Contest:
             self._fits.append(fit)
 
     def _is_new(self, lattice: Lattice, tolerance: float = SAME_HEIGHT) -> bool:
-        return not any(lattice.matches(fit.model.lattice, tolerance) for fit in self._fits)
+        return _is_absent(lattice, self._fits, tolerance)
 
     def _replace(self, old: Fit, new: Fit | None, origin: str) -> Fit:
         """Put a later fit in the place of the one that it began from, whose stretches may differ."""
@@ -228,10 +228,12 @@ class Contest:
                 self._add(refine(self._sample, part, leader, rounds=2), "Fewer lines")
         if self.fits[0] is not leader and admit(self.fits[0].model):
             return
+        # A slow helix's fit depends on where its tracks began, so only a former leader has had its chance.
+        tried = self._challenged if model.is_bunched else self._fits
         own_steps, moves, deficit = likeliest_orders(
             self._sample,
             leader,
-            lambda each: admit(replace(reduced(model), lattice=each)) and self._is_new(each),
+            lambda each: admit(replace(reduced(model), lattice=each)) and _is_absent(each, tried),
         )
         if deficit < 0 and moves[0][0].could_mimic(model.lattice):
             self.enter(self._others(model))
@@ -292,6 +294,10 @@ class Contest:
         if np.array_equal(lattice.orders, model.lattice.orders):
             return refine(self._sample, bare.with_lines(), fit, tracks, rounds=3)
         return self._rival(bare.with_lines(), fit, tracks)
+
+
+def _is_absent(lattice: Lattice, fits: Sequence[Fit], tolerance: float = SAME_HEIGHT) -> bool:
+    return not any(lattice.matches(fit.model.lattice, tolerance) for fit in fits)
 
 
 def _fine_tolerance(fit: Fit) -> float:

@@ -15,6 +15,8 @@ from shrec_scipion.core.types import Symmetry
 
 # The period, along the axis, beyond which a family of helices counts as slow.
 BUNCHED_ANGSTROM = 400.0
+# A pattern that takes longer to repeat is straight: the usual filament shows under a quarter of it.
+STRAIGHT_PERIOD_ANGSTROM = 5600.0
 # A model keeps so many lines, however faint.
 FEWEST_LINES = 12
 

@@ -19,6 +19,7 @@ class Cause(Enum):
     FEW_FILAMENTS = "few filaments", AMBIGUOUS
     ALIKE_SUBUNITS = "alike subunits", AMBIGUOUS
     SHORT_FILAMENTS = "short filaments", AMBIGUOUS
+    STRAIGHT_STACK = "straight stack", AMBIGUOUS
     MIXED = "mixed", AMBIGUOUS
     LIMITS_CONTRADICTED = "limits contradicted", AMBIGUOUS
     LIMITS_IN_DOUBT = "limits in doubt", AMBIGUOUS
@@ -98,6 +99,7 @@ class Judgement:
         """Whether a search of more filaments could end otherwise."""
         settled = (
             Cause.INSEPARABLE_RIVAL,
+            Cause.STRAIGHT_STACK,
             Cause.COARSE_PIXEL,
             Cause.ALIKE_SUBUNITS,
             Cause.LIMITS_CONTRADICTED,

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from known_strips import Known
+from known_strips import SERIAL, Known
 
 from shrec_scipion.core.engines.slow.cuts import Cuts, StackPoses
-from shrec_scipion.core.engines.slow.straight import straight_stack
+from shrec_scipion.core.engines.slow.straight import straight_stacks
+from shrec_scipion.core.engines.survey import Survey
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.reconstruct.refine import evened, skipped_twist
 from shrec_scipion.core.simulate import discrete_helix
@@ -28,9 +29,13 @@ def slow():
     return Known(discrete_helix(SLOW, 10, 48, seed=3), filaments=10, snr=0.5, **SHAPE)
 
 
-def test_the_gradient_of_the_cuts_evidence_is_its_slope(straight):
+@pytest.mark.parametrize("cn", [1, 3])
+def test_the_gradient_of_the_cuts_evidence_is_its_slope(straight, cn):
     views = straight.survey.views(straight.survey.basis(0.0))[:8]
-    cuts, rng = Cuts(straight.survey, views, 1 / STRAIGHT.rise_angstrom, 8), np.random.default_rng(0)
+    cuts, rng = (
+        Cuts(straight.survey, views, 1 / STRAIGHT.rise_angstrom, 8).under(cn),
+        np.random.default_rng(0),
+    )
     senses, values = rng.choice([-1, 1], 8), rng.normal(size=(4, 8)) * [[2], [0.05], [2], [1]]
     gradient = cuts.evidence(StackPoses(senses, *values))[1]
     for kind, size in enumerate([0.003, 0.001, 0.01, 0.02]):
@@ -42,12 +47,20 @@ def test_the_gradient_of_the_cuts_evidence_is_its_slope(straight):
 
 def test_filaments_that_hardly_twist_get_their_azimuths(straight):
     survey = straight.survey
-    tracks = straight_stack(survey, 1 / STRAIGHT.rise_angstrom, survey.basis(0.0)).tracks
+    tracks = straight_stacks(survey, 1 / STRAIGHT.rise_angstrom, survey.basis(0.0))[0].tracks
     found, true = (np.array([track.rot_rad.mean() for track in each]) for each in (tracks, straight.tracks))
     # The origin, the hand and which end is up are free.
     assert max(abs(np.exp(1j * (found + sign * true)).mean()) for sign in (1, -1)) > 0.98
     # The contest turns round the one or two that are left the wrong way up.
     assert abs(sum(own.sense * other.sense for own, other in zip(tracks, straight.tracks))) >= 24 - 2 * 2
+
+
+def test_a_straight_stack_gets_its_cn():
+    symmetry = replace(STRAIGHT, cn=4)
+    known = Known(discrete_helix(symmetry, 15, 58, seed=3), filaments=20, snr=0.5, **SHAPE)
+    survey = Survey(known.survey.strips, known.helix.radius_angstrom, SERIAL)
+    found = straight_stacks(survey, 1 / symmetry.rise_angstrom, survey.basis(0.0))
+    assert [each.model.symmetry.cn for each in found] == [4]
 
 
 def test_twist_that_the_tracks_make_up_is_seen_and_given_back(slow):

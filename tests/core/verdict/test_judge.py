@@ -148,6 +148,21 @@ def test_a_slow_twist_must_be_well_measured_and_alike_in_all_filaments(known, re
     assert cause(0.019, 0.3) is Cause.MIXED
 
 
+@pytest.mark.parametrize(
+    ("symmetry", "cause"),
+    [
+        (Symmetry(60.0, 0.5), Cause.STRAIGHT_STACK),
+        (Symmetry(60.0, 0.5, 4), Cause.CONFIRMED),
+        (Symmetry(60.0, 6.0), Cause.CONFIRMED),
+    ],
+)
+def test_a_stack_needs_a_twist_or_a_symmetry_to_show_its_axis(known, residual, symmetry, cause):
+    model = replace(known.fit.model, lattice=Lattice.of(symmetry))
+    model = replace(model, flexibility=replace(model.flexibility, twist_spread=0.0))
+    fit = replace(known.fit, model=model, drift_covariance=np.zeros((2, 2)))
+    assert judge([fit, behind(replace(fit, model=known.fit.model), 1e4)], residual).cause is cause
+
+
 def test_a_two_fold_axis_is_found_where_there_is_one_and_nowhere_else(known, residual):
     assert not with_two_fold(known.fit.model, residual.halves).dihedral
     even = Known(dihedral_helix(SYMMETRY, 25, 60, seed=2), segments_per_filament=16, snr=1.0)

@@ -21,8 +21,8 @@ from shrec_scipion.core.engines.lattice.orders import LineOrders, judge_orders
 from shrec_scipion.core.engines.lattice.pieces import Pieces
 from shrec_scipion.core.engines.lattice.settings import LATTICE
 from shrec_scipion.core.engines.slow.repeat import repeat_lines, stackings
-from shrec_scipion.core.engines.slow.section import find_sections, is_still
-from shrec_scipion.core.engines.slow.straight import straight_stack
+from shrec_scipion.core.engines.slow.section import find_sections
+from shrec_scipion.core.engines.slow.straight import may_be_straight, straight_stacks
 from shrec_scipion.core.engines.survey import Survey
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.reconstruct.layer_lines import LayerLine
@@ -230,11 +230,6 @@ class _Proposer:
         """
         survey, models = self._survey, []
         sections = find_sections(survey, below_repeat)
-        if sections and is_still(sections[0]) and (lines := repeat_lines(sections[0], self._lines)):
-            height = min(line.height for line in lines)
-            models.append(
-                survey.once(("straight", height), lambda: straight_stack(survey, height, self._basis))
-            )
         for section in sections:
             # A faster section's lines stand apart, and have been tried in pairs.
             if abs(section.model.lattice.heights[0]) < 1.5 * LOWEST_HEIGHT or len(self._lines) < 2:
@@ -243,6 +238,14 @@ class _Proposer:
                         (id(section), line), partial(stackings, survey, section, line, self._basis)
                     )
         models = [each for each in models if admit(each.model.lattice)]
+        # A straight stack fits any Cn under some poses, so no leader can rule this one out.
+        if (
+            sections
+            and may_be_straight(sections[0].model)
+            and (lines := repeat_lines(sections[0], self._lines))
+        ):
+            height = min(line.height for line in lines)
+            models += survey.once(("straight", height), lambda: straight_stacks(survey, height, self._basis))
         new = [each for each in models if not any(each is known for known in self._stackings)]
         self._stackings += new
         self._passed += self._screened(new)

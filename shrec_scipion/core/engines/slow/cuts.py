@@ -7,6 +7,7 @@ Places and frequencies in that plane are held as complex numbers.
 
 from __future__ import annotations
 
+from copy import copy
 from typing import NamedTuple, Sequence
 
 import numpy as np
@@ -46,7 +47,9 @@ class Cuts:
         centres_angstrom, stretches: (f,) where the piece lies, and the factor by which its lines are raised.
         data: (f, l, v) with noise of variance 1. A strip of the sense -1 shows the conjugate.
         transfer: (f, l, v) takes a transform whose prior variance is 1 to the data.
-        places, spreads: (j,) the grid over the cross-section, and the prior standard deviation there.
+        places: (cn, j) the grid over the cross-section. The rows are copies under Cn, and share their values.
+        spreads: (j,) the prior standard deviation there.
+        axis_spread_angstrom: that of the distance between a strip's middle and the axis.
     """
 
     def __init__(self, survey: Survey, views: Sequence[View], height: float, highest_order: int) -> None:
@@ -69,8 +72,19 @@ class Cuts:
         places = (axis[:, None] + 1j * axis).ravel()
         variance = np.interp(np.abs(places), density.radii_angstrom, density.density, right=0) + 1e-9
         kept = variance > EMPTY_SHARE * variance.max()
-        self.places = places[kept].astype(np.complex64)
+        self.axis_spread_angstrom = AXIS_OFFSET_ANGSTROM
+        self.places = places[None, kept].astype(np.complex64)
         self.spreads = np.sqrt(variance[kept] / variance[kept].sum()).astype(np.float32)
+
+    def under(self, cn: int) -> Cuts:
+        """The same data, with a cross-section of this symmetry."""
+        cuts, kept = copy(self), np.angle(self.places[0]) % (2 * np.pi) < 2 * np.pi / cn
+        cuts.places = np.outer(unit_phasors(2 * np.pi * np.arange(cn) / cn), self.places[0, kept])
+        cuts.spreads = self.spreads[kept]
+        # An even Cn looks the same to both sides of its axis, and C1 can take any line for its axis.
+        if cn % 2 and cn > 1:
+            cuts.axis_spread_angstrom = SLOW.largest_offset * self.band.half_height_angstrom / 2
+        return cuts
 
     def frequencies(self, azimuths_rad: np.ndarray, tilts_rad: np.ndarray) -> np.ndarray:
         """(..., l, v) where views cut the transforms."""
@@ -78,9 +92,10 @@ class Cuts:
         return unturned * np.exp(1j * azimuths_rad)[..., None, None]
 
     def waves(self, frequencies: np.ndarray) -> np.ndarray:
-        """(..., j) takes values of variance 1 at the places to a transform at these frequencies."""
-        parts = frequencies.astype(np.complex64)[..., None].view(np.float32)
-        return unit_phasors(2 * np.pi * parts @ self.places[:, None].view(np.float32).T) * self.spreads
+        """(n, cn, j) takes values of variance 1 at the places to a transform at these (n,) frequencies."""
+        parts = frequencies.astype(np.complex64)[:, None].view(np.float32)
+        phases = 2 * np.pi * parts @ self.places.reshape(-1, 1).view(np.float32).T
+        return unit_phasors(phases).reshape(-1, *self.places.shape) * self.spreads
 
     def evidence(self, poses: StackPoses) -> tuple[float, np.ndarray]:
         """The log probability of data and poses over noise's, and its (4, f) gradient in the poses."""
@@ -93,30 +108,31 @@ class Cuts:
         data = np.where(senses[:, None, None] > 0, self.data, self.data.conj()) * unit_phasors(-moves)
         total, by_frequency, by_move = 0.0, np.empty_like(frequencies), np.empty(moves.shape)
         for line in range(len(self.heights)):
-            rows = self.waves(frequencies[:, line].ravel()) * self.transfer[:, line].reshape(-1, 1)
-            own = data[:, line].ravel()
+            copies = self.waves(frequencies[:, line].ravel()) * self.transfer[:, line].reshape(-1, 1, 1)
+            rows, own = copies.sum(axis=1), data[:, line].ravel()
             normal = rows.conj().T @ rows + np.eye(rows.shape[1], dtype=np.float32)
             solver = rows.conj() @ np.linalg.inv(normal).T
             values = own @ solver
             fitted = rows @ values
             total += np.vdot(own, fitted).real - np.linalg.slogdet(normal)[1]
-            by_phase = -2 * ((np.outer((own - fitted).conj(), values) - solver) * rows).imag
-            by_frequency[:, line] = 2 * np.pi * (by_phase @ self.places).reshape(len(senses), -1)
+            by_row = np.outer((own - fitted).conj(), values) - solver
+            by_phase = -2 * (by_row[:, None] * copies).imag.reshape(len(rows), -1)
+            by_frequency[:, line] = 2 * np.pi * (by_phase @ self.places.ravel()).reshape(len(senses), -1)
             by_move[:, line] = by_phase.sum(axis=1).reshape(len(senses), -1)
         by_depth = (by_frequency.sum(axis=2) @ self.heights * np.exp(-1j * azimuths)).real
         gradient = [
             (by_frequency * frequencies.conj()).imag.sum(axis=(1, 2)),
             by_depth / np.cos(tilts) ** 2 - tilts / TYPICAL_TILT_RAD**2,
             by_move.sum(axis=2) @ self.harmonics,
-            -(by_move.sum(axis=1) * sideways).sum(axis=1) - axes / AXIS_OFFSET_ANGSTROM**2,
+            -(by_move.sum(axis=1) * sideways).sum(axis=1) - axes / self.axis_spread_angstrom**2,
         ]
-        prior = tilts @ tilts / TYPICAL_TILT_RAD**2 + axes @ axes / AXIS_OFFSET_ANGSTROM**2
+        prior = tilts @ tilts / TYPICAL_TILT_RAD**2 + axes @ axes / self.axis_spread_angstrom**2
         return float(total - prior / 2), np.array(gradient)
 
     def relaxed(self, poses: StackPoses) -> tuple[float, StackPoses]:
         """The nearest optimum of `evidence`, and the poses there."""
         # In these units, each kind of move turns a typical wave by about a radian.
-        reach = 2 * np.pi * np.sqrt(np.abs(self.places) ** 2 @ self.spreads**2 / 2)
+        reach = 2 * np.pi * np.sqrt((np.abs(self.places) ** 2 @ self.spreads**2).sum() / 2)
         across, harmonic = self.band.half[-1] / 2, self.harmonics.mean()
         units = 1 / np.array(
             [[reach * across], [reach * self.heights.mean()], [harmonic], [2 * np.pi * across]]

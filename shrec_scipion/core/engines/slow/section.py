@@ -26,10 +26,8 @@ FIRST_ROUNDS, MORE_ROUNDS, ANNEALED_ROUNDS, SURVIVORS = 3, 8, 24, 10
 # Filaments that hardly turn give one view each, and fitting those has many false optima. So a section of
 # up to this fold is started afresh from each of these pieces.
 HARD_FOLD, SEEDS = 3, (0.95, 0.8, 0.65, 0.5, 0.35, 0.2)
-# A section is still if the longest piece spans less than this share of its period.
-STILL_TURNS = 0.25
-# A lopsided section pulls the axis aside by up to this share of the radius, which is tried in so many steps.
-LARGEST_OFFSET, OFFSET_STEPS = 0.28, 4
+# The axis of a lopsided section is sought in so many steps to each side.
+OFFSET_STEPS = 4
 
 
 def scan_basis(survey: Survey) -> RingBasis:
@@ -49,12 +47,6 @@ def find_sections(survey: Survey, below_repeat: bool = True) -> list[Fit]:
     highest = lowest / 2 if below_repeat and lowest * LARGEST_RISE_ANGSTROM > 1 else np.inf
     highest = min(highest, 1 / scan_basis(survey).resolution_angstrom)
     return survey.once(("sections", highest), lambda: _refined(survey, *_scan(survey, highest)))
-
-
-def is_still(section: Fit) -> bool:
-    """Whether a filament shows so little of it that the equator alone may not tell the views apart."""
-    fold, rate = abs(section.model.lattice.orders[0]), abs(section.model.lattice.heights[0])
-    return bool(fold <= HARD_FOLD and rate * SLOW.longest_piece_angstrom < STILL_TURNS)
 
 
 def _scan(survey: Survey, highest: float) -> tuple[Scanner, list[Trial]]:
@@ -86,7 +78,7 @@ def _scan(survey: Survey, highest: float) -> tuple[Scanner, list[Trial]]:
         return [pieces.improve(Trial(fold, rate), FIRST_ROUNDS) for fold in folds]
 
     def afresh(trial: Trial) -> Trial:
-        offsets = np.linspace(-1, 1, 2 * OFFSET_STEPS + 1) * LARGEST_OFFSET * basis.radius_angstrom
+        offsets = np.linspace(-1, 1, 2 * OFFSET_STEPS + 1) * SLOW.largest_offset * basis.radius_angstrom
         return Pieces(scanner, trial.rate, offsets.tolist() if trial.fold == 1 else (0.0,)).improve(
             trial, ANNEALED_ROUNDS, annealed=True
         )

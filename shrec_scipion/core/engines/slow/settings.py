@@ -23,6 +23,9 @@ class SlowSettings:
         1.2, "ratio", "Between trial periods. A piece is then out of step by a tenth of a turn at most."
     )
     longest_piece_angstrom: float = setting(1400.0, "Å", "Over a longer one the twist wanders too far.")
+    largest_offset: float = setting(
+        0.28, "share of the radius", "A lopsided section pulls a strip's middle so far from the axis."
+    )
     scanned_angstrom: float = setting(100_000.0, "Å", "So much filament is scanned.")
     flawed_share: float = setting(
         0.1,

@@ -20,8 +20,7 @@ from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.helix.bessel import RingBasis, tilt_grid, tilt_log_prior, tilt_step_rad
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.reconstruct.fit import fit_lines
-from shrec_scipion.core.reconstruct.model import HelixModel
-from shrec_scipion.core.reconstruct.prior import AXIS_OFFSET_ANGSTROM
+from shrec_scipion.core.reconstruct.model import STRAIGHT_PERIOD_ANGSTROM, HelixModel
 from shrec_scipion.core.reconstruct.projection import dot
 from shrec_scipion.core.reconstruct.sample import count_within
 from shrec_scipion.core.reconstruct.track import Track
@@ -31,14 +30,16 @@ log = logging.getLogger(__name__)
 
 # The filaments join on lines that reach this Bessel order. Their poses are then relaxed on finer ones.
 JOINING_ORDER = 16
+# Every Cn is tried that has two harmonics within that order.
+HIGHEST_CN = JOINING_ORDER // 2
 # Three azimuths for each period of that order, and eight heights for each period of the highest line.
 AZIMUTHS, PHASES_A_LINE = 3 * JOINING_ORDER, 8
-# The axis is tried to each side, by this share of the finest wave.
-SHIFTS = np.array([-0.2, 0.0, 0.2])
+# The axis is tried in steps of this share of the finest wave.
+SHIFT_STEP = 0.2
 # The prediction is kept on a grid with so many points for each 1 / diameter.
 POINTS_PER_FRINGE = 4
-# The growth has false optima, so it starts from so many filaments in turn. The best few are finished.
-STARTS, FINISHED_STARTS = 6, 2
+# The growth has false optima, so it starts from so many filaments in turn. A symmetry leaves fewer.
+STARTS = 6
 # At each step this share joins, chosen from so many at least, and then all are posed again.
 GROWTH, FIRST_CHOICE = 1 / 3, 24
 
@@ -52,24 +53,49 @@ class _Pose(NamedTuple):
     phase: int
 
 
-def straight_stack(survey: Survey, height: float, basis: RingBasis) -> Proposal:
-    """A stack with no twist and no rotational symmetry, whose first layer line is at this height in 1/Å."""
-    views = survey.views(basis)
+class _Stack(NamedTuple):
+    cn: int
+    evidence: float
+    poses: StackPoses
+
+
+def may_be_straight(section: HelixModel) -> bool:
+    """Whether a filament shows so little of it that the equator alone may not tell the views apart."""
+    fold, rate = abs(section.lattice.orders[0]), abs(section.lattice.heights[0])
+    return bool(fold <= HIGHEST_CN and rate * STRAIGHT_PERIOD_ANGSTROM < 1)
+
+
+def straight_stacks(survey: Survey, height: float, basis: RingBasis) -> list[Proposal]:
+    """The likeliest stacks with no twist whose first layer line is at this height, in 1/Å. Best first.
+
+    C1 absorbs errors of these rough poses, so the best with a symmetry goes on too if it comes near.
+    """
+    views, label = survey.views(basis), "Posing straight filaments"
     read = views[: count_within(survey.sample.strips, SLOW.scanned_angstrom)]
     coarse, fine = (Cuts(survey, read, height, order) for order in (JOINING_ORDER, SLOW.orders))
-    grid, strips, label = _Grid(coarse), np.arange(len(read)), "Posing straight filaments"
-    orders = [np.roll(strips, -start * len(strips) // STARTS).tolist() for start in range(STARTS)]
-    found = survey.workers.map(lambda order: fine.relaxed(_grown(grid, order)), orders, label)
-    found.sort(key=lambda each: -each[0])
-    found += survey.workers.map(
-        lambda each: fine.relaxed(_placed_again(grid, each[1])), found[:FINISHED_STARTS], label
-    )
-    log.info("A straight stack of %.2f Å, by start: %s", 1 / height, [round(each[0]) for each in found])
-    lattice, tracks = _tracks(fine, max(found, key=lambda each: each[0])[1], read)
-    empty = np.zeros((1, len(basis.radii_angstrom)), np.complex64)
-    model = survey.with_equator(HelixModel(lattice, np.zeros((1, 2), int), empty, basis)).with_lines()
-    model = fit_lines(model, list(zip(read, tracks)), survey.workers, 8)[0]
-    return Proposal(model, [*tracks, *[None] * (len(views) - len(read))])
+    grids, strips = {cn: _Grid(coarse.under(cn)) for cn in range(1, HIGHEST_CN + 1)}, np.arange(len(read))
+
+    def grown(cn: int, first: int) -> _Stack:
+        return _Stack(cn, *fine.under(cn).relaxed(_grown(grids[cn], np.roll(strips, -first).tolist())))
+
+    def finished(stack: _Stack) -> _Stack:
+        again = fine.under(stack.cn).relaxed(_placed_again(grids[stack.cn], stack.poses))
+        return max(stack, _Stack(stack.cn, *again), key=lambda each: each.evidence)
+
+    def proposal(stack: _Stack) -> Proposal:
+        lattice, tracks = _tracks(fine.under(stack.cn), stack.poses, read)
+        empty = np.zeros((1, len(basis.radii_angstrom)), np.complex64)
+        model = survey.with_equator(HelixModel(lattice, np.zeros((1, 2), int), empty, basis)).with_lines()
+        model = fit_lines(model, list(zip(read, tracks)), survey.workers, 8)[0]
+        return Proposal(model, [*tracks, *[None] * (len(views) - len(read))])
+
+    starts = [(cn, n * len(strips) // STARTS) for cn in grids for n in range(0, STARTS, min(cn, STARTS // 2))]
+    found = sorted(survey.workers.map(lambda each: grown(*each), starts, label), key=lambda s: -s.evidence)
+    log.info("Straight stacks (Cn, evidence): %s", [(each.cn, round(each.evidence)) for each in found])
+    chosen, symmetric = found[:1], next(stack for stack in found if stack.cn > 1)
+    if chosen[0].cn == 1 and symmetric.evidence > SLOW.contender * chosen[0].evidence:
+        chosen.append(symmetric)
+    return [proposal(stack) for stack in survey.workers.map(finished, chosen, label)]
 
 
 def _tracks(cuts: Cuts, poses: StackPoses, views: Sequence[View]) -> tuple[Lattice, list[Track]]:
@@ -90,7 +116,7 @@ def _tracks(cuts: Cuts, poses: StackPoses, views: Sequence[View]) -> tuple[Latti
                 across_angstrom=0 * along + axis,
             )
         )
-    return Lattice(np.array([1, 0]), np.array([0.0, height * usual])), tracks
+    return Lattice(np.array([len(cuts.places), 0]), np.array([0.0, height * usual])), tracks
 
 
 class _Grid:
@@ -98,32 +124,34 @@ class _Grid:
 
     Attributes:
         data: (f, lies, l, v) the cuts' data under each sense and shift of the axis.
-        waves: (points, j) as `Cuts.waves`, on a square grid of frequencies.
+        waves: (points, j) `Cuts.waves`, summed over the copies, on a square grid of frequencies.
         points: (tilts, azimuths, l, v) indices into that grid.
         log_prior: (tilts, 1, lies).
         turns: (l, phases) what a move along the axis does to each line.
+        level: a pose with no tilt and no shift.
     """
 
     def __init__(self, cuts: Cuts) -> None:
-        self.transfer, band = cuts.transfer, cuts.band
-        self._shifts = SHIFTS * band.resolution_angstrom
+        self.transfer, band, cn = cuts.transfer, cuts.band, len(cuts.places)
+        shift = SHIFT_STEP * band.resolution_angstrom
+        steps = max(1, round(2 * cuts.axis_spread_angstrom / shift))
+        self._shifts = shift * np.arange(-steps, steps + 1)
         shifted = cuts.data[:, None] * unit_phasors(2 * np.pi * np.outer(self._shifts, band.across))[:, None]
         self.data = np.concatenate([shifted, shifted.conj()], axis=1)
         typical = np.sqrt(np.average(cuts.heights**2, weights=(cuts.transfer**2).sum(axis=(0, 2))))
         self._tilts = tilt_grid(1.5 * tilt_step_rad(band.half_height_angstrom, typical), LARGEST_TILT_RAD)
-        sideways = (np.tile(self._shifts, 2) / AXIS_OFFSET_ANGSTROM) ** 2 / 2
+        sideways = (np.tile(self._shifts, 2) / cuts.axis_spread_angstrom) ** 2 / 2
         self.log_prior = (tilt_log_prior(self._tilts)[:, None, None] - sideways).astype(np.float32)
-        self._azimuths, self._phases = (
-            np.linspace(0, 2 * np.pi, count, endpoint=False)
-            for count in (AZIMUTHS, PHASES_A_LINE * len(cuts.heights))
-        )
+        self.level = _Pose(len(self._tilts) // 2, 0, steps, 0)
+        self._azimuths = np.linspace(0, 2 * np.pi / cn, -(-AZIMUTHS // cn), endpoint=False)
+        self._phases = np.linspace(0, 2 * np.pi, PHASES_A_LINE * len(cuts.heights), endpoint=False)
         self.turns = unit_phasors(np.outer(cuts.harmonics, self._phases))
         frequencies, step = (
             cuts.frequencies(self._azimuths, self._tilts[:, None]),
             band.half[1] / POINTS_PER_FRINGE,
         )
         grid, points = np.unique(np.round(frequencies / step), return_inverse=True)
-        self.points, self.waves = points.reshape(frequencies.shape), cuts.waves(grid * step)
+        self.points, self.waves = points.reshape(frequencies.shape), cuts.waves(grid * step).sum(axis=1)
 
     def nearest(self, poses: StackPoses) -> dict[int, _Pose]:
         tilt, shift = (
@@ -134,11 +162,12 @@ class _Grid:
             np.rint(values / tried[1]).astype(int) % len(tried)
             for values, tried in ((poses.azimuths_rad, self._azimuths), (poses.phases_rad, self._phases))
         )
-        return dict(enumerate(map(_Pose, tilt, azimuth, shift + len(SHIFTS) * (poses.senses < 0), phase)))
+        lie = shift + len(self._shifts) * (poses.senses < 0)
+        return dict(enumerate(map(_Pose, tilt, azimuth, lie, phase)))
 
     def values(self, poses: dict[int, _Pose]) -> StackPoses:
         tilt, azimuth, lie, phase = np.array([poses[strip] for strip in range(len(poses))]).T
-        is_turned, shift = np.divmod(lie, len(SHIFTS))
+        is_turned, shift = np.divmod(lie, len(self._shifts))
         return StackPoses(
             1 - 2 * is_turned,
             self._azimuths[azimuth],
@@ -211,7 +240,7 @@ def _adjoint(matrices: np.ndarray) -> np.ndarray:
 
 def _grown(grid: _Grid, order: Sequence[int]) -> StackPoses:
     """Every strip's pose. The first of the `order` is taken as level, and the next ones join it first."""
-    prediction = _Prediction(grid, {order[0]: _Pose(len(grid.points) // 2, 0, len(SHIFTS) // 2, 0)})
+    prediction = _Prediction(grid, {order[0]: grid.level})
     poses = prediction.poses
     # With all to choose from, the nearest views would always join first, and their small errors add up.
     while left := [strip for strip in order[: max(FIRST_CHOICE, 3 * len(poses) // 2)] if strip not in poses]:
