@@ -13,7 +13,6 @@ from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.reconstruct.sample import count_within
 from shrec_scipion.core.settings import setting
 from shrec_scipion.core.types import NONE, Strip
-from shrec_scipion.core.verdict.cause import Cause
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +57,7 @@ class Search:
     ) -> Answer:
         """The radius is measured if it is None. `auto` tries the next engine while none finds anything."""
         leaders = [fit.model for fit in earlier.finding.fits[:1]] if earlier else []
-        is_indexed = earlier is not None and earlier.finding.judgement.cause is Cause.SHORT_FILAMENTS
+        is_indexed = earlier is not None and earlier.finding.judgement.doubts_slow_twist
         survey = Survey(strips, radius_angstrom, self.workers, earlier=leaders, is_indexed=is_indexed)
         names = [self.method]
         log.info(

@@ -167,7 +167,12 @@ class Contest:
                 judging_rounds=rounds[-1:],
             )
 
-        settled = to_the_end(fit)
+        start = None
+        if fit.model.is_straight_row:
+            # Lines that were fitted with no twist hold the tracks back, so it is approached from above.
+            symmetry = fit.model.symmetry
+            start = evened(self._sample, fit, -np.radians(symmetry.twist_deg) / symmetry.rise_angstrom)
+        settled = to_the_end(start or fit)
         if settled and skips_twist(settled) and (again := to_the_end(evened(self._sample, settled))):
             settled = max(settled, again, key=lambda each: each.evidence)
         return self._replace(fit, settled, "Settled")

@@ -61,6 +61,12 @@ class HelixModel:
         fold, rate_deg = slowest_family(self.lattice, self.basis.radius_angstrom)
         return fold * abs(rate_deg) / 360 * BUNCHED_ANGSTROM < 1
 
+    @property
+    def is_straight_row(self) -> bool:
+        """Whether it is one protofilament that hardly twists, so that little shows where its axis is."""
+        fold, rate_deg = slowest_family(self.lattice, self.basis.radius_angstrom)
+        return fold == 1 and abs(rate_deg) / 360 * STRAIGHT_PERIOD_ANGSTROM < 1
+
     def transforms(self, step: int = 0) -> np.ndarray:
         """(l, samples) the lines' transforms, for a tube that is flattened by so many of the basis' steps."""
         cache = self.__dict__.setdefault("_transforms", {})

@@ -197,9 +197,14 @@ def skipped_twist(tracks: Sequence[Track]) -> float:
     return float(usual) if abs(usual) > SKIPPING_SIGMA * error and len(drifts) > SKIPPING_SIGMA else 0.0
 
 
-def evened(sample: Sample, fit: Fit) -> Fit | None:
-    """A fresh fit whose tracks start by turning steadily, with the twist that the old ones skipped."""
-    old, turn = fit.model.lattice, skipped_twist([each.track for each in fit.followed if each.shows_helix])
+def evened(sample: Sample, fit: Fit, turn: float | None = None) -> Fit | None:
+    """A fresh fit whose tracks start by turning steadily, with more twist.
+
+    `turn` is as `skipped_twist`, and is by default what the old tracks skipped.
+    """
+    old = fit.model.lattice
+    if turn is None:
+        turn = skipped_twist([each.track for each in fit.followed if each.shows_helix])
     lattice = Lattice(old.orders, old.heights + old.orders * turn / (2 * np.pi))
     tracks = [track.reindexed(old, lattice) for track in fit.tracks]
     tracks = [replace(track, rot_rad=0 * track.rot_rad + track.rot_rad.mean()) for track in tracks]

@@ -95,11 +95,15 @@ class Judgement:
         return self.cause.verdict
 
     @property
+    def doubts_slow_twist(self) -> bool:
+        """Whether the winner has beaten every rival, and its filaments turn too little to show more."""
+        return self.cause in (Cause.SHORT_FILAMENTS, Cause.STRAIGHT_STACK)
+
+    @property
     def may_pass_with_more(self) -> bool:
         """Whether a search of more filaments could end otherwise."""
         settled = (
             Cause.INSEPARABLE_RIVAL,
-            Cause.STRAIGHT_STACK,
             Cause.COARSE_PIXEL,
             Cause.ALIKE_SUBUNITS,
             Cause.LIMITS_CONTRADICTED,

@@ -9,7 +9,7 @@ import numpy as np
 
 from shrec_scipion.core.helix.amyloid import CROSSOVER_RANGE_ANGSTROM, is_cross_beta
 from shrec_scipion.core.helix.forms import slowest_family
-from shrec_scipion.core.reconstruct.model import STRAIGHT_PERIOD_ANGSTROM, HelixModel
+from shrec_scipion.core.reconstruct.model import HelixModel
 from shrec_scipion.core.reconstruct.refine import Fit, skipped_twist
 from shrec_scipion.core.reconstruct.spectrum import LOWEST_HEIGHT
 from shrec_scipion.core.reconstruct.track import Track
@@ -112,7 +112,7 @@ def _slow_doubt(fit: Fit) -> Judgement | None:
         return None
     # With no symmetry about it, only the twist shows where the axis is, and a wrong axis hides some of both.
     usual_length = np.median([np.ptp(track.along_angstrom) for track in fit.tracks])
-    if fold == 1 and abs(rate_deg) / 360 * max(STRAIGHT_PERIOD_ANGSTROM, 4 * usual_length) < 1:
+    if model.is_straight_row and abs(rate_deg) * usual_length < 90:
         return Judgement(Cause.STRAIGHT_STACK)
     slow_deg, error_deg = abs(rate_deg) * model.symmetry.rise_angstrom, errors_of(fit)[1]
     if error_deg > _twist_limit_deg(model):

@@ -46,12 +46,8 @@ class LatticeEngine:
             return Finding(Judgement(Cause.NO_LINES))
         proposer = _Proposer(survey)
         contest = Contest(survey, proposer.rivals_from_sections)
-        if survey.is_indexed:
-            contest.enter_earlier(survey.basis(LATTICE.resolution_angstrom))
-            contest.climb()
-            finding = conclude(contest, limits)
-            if finding and finding.judgement.cause in (Cause.CONFIRMED, Cause.SHORT_FILAMENTS):
-                return finding
+        if survey.is_indexed and (finding := _on_more_strips(contest, survey, limits)):
+            return finding
         contest.enter(proposer.from_pairs(LATTICE.first_shortlist))
         contest.enter_earlier(survey.basis(LATTICE.resolution_angstrom))
         if not _is_promising(contest, survey):
@@ -72,7 +68,7 @@ class LatticeEngine:
                 contest.enter(proposer.from_sections(below_repeat=False))
             contest.climb()
         finding = conclude(contest, Limits())
-        if finding and not _is_beyond_doubt(finding):
+        if finding and not _is_beyond_doubt(finding) and finding.judgement.cause is not Cause.STRAIGHT_STACK:
             contest.enter(proposer.runners_up([fit.model.lattice for fit in contest.fits]))
             if _is_crowded(leader := contest.fits[0].model):
                 # The right cross-section can still be stacked wrongly, which held poses would not show.
@@ -93,6 +89,21 @@ class LatticeEngine:
 
 
 ENGINE = LatticeEngine()
+
+
+def _on_more_strips(contest: Contest, survey: Survey, limits: Limits) -> Finding | None:
+    """The earlier winner on these strips, with no wider search. None if they raise any other doubt."""
+    winner, basis = survey.earlier[0], survey.basis(LATTICE.resolution_angstrom)
+    if winner.is_straight_row:
+        # More views tie the azimuths together better, so they are sought afresh.
+        contest.enter(straight_stacks(survey, winner.lattice.subunits_per_angstrom, basis))
+    else:
+        contest.enter_earlier(basis)
+    contest.climb()
+    finding = conclude(contest, limits)
+    if finding and (finding.judgement.cause is Cause.CONFIRMED or finding.judgement.doubts_slow_twist):
+        return finding
+    return None
 
 
 def _is_beyond_doubt(finding: Finding) -> bool:

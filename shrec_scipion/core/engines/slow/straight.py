@@ -68,7 +68,7 @@ def may_be_straight(section: HelixModel) -> bool:
 def straight_stacks(survey: Survey, height: float, basis: RingBasis) -> list[Proposal]:
     """The likeliest stacks with no twist whose first layer line is at this height, in 1/Å. Best first.
 
-    C1 absorbs errors of these rough poses, so the best with a symmetry goes on too if it comes near.
+    Less symmetry absorbs errors of these rough poses, so a multiple of the best Cn goes on if it comes near.
     """
     views, label = survey.views(basis), "Posing straight filaments"
     read = views[: count_within(survey.sample.strips, SLOW.scanned_angstrom)]
@@ -92,10 +92,9 @@ def straight_stacks(survey: Survey, height: float, basis: RingBasis) -> list[Pro
     starts = [(cn, n * len(strips) // STARTS) for cn in grids for n in range(0, STARTS, min(cn, STARTS // 2))]
     found = sorted(survey.workers.map(lambda each: grown(*each), starts, label), key=lambda s: -s.evidence)
     log.info("Straight stacks (Cn, evidence): %s", [(each.cn, round(each.evidence)) for each in found])
-    chosen, symmetric = found[:1], next(stack for stack in found if stack.cn > 1)
-    if chosen[0].cn == 1 and symmetric.evidence > SLOW.contender * chosen[0].evidence:
-        chosen.append(symmetric)
-    return [proposal(stack) for stack in survey.workers.map(finished, chosen, label)]
+    best, near = found[0], [each for each in found if each.evidence > SLOW.contender * found[0].evidence]
+    stricter = [each for each in near if each.cn > best.cn and each.cn % best.cn == 0]
+    return [proposal(stack) for stack in survey.workers.map(finished, [best, *stricter[:1]], label)]
 
 
 def _tracks(cuts: Cuts, poses: StackPoses, views: Sequence[View]) -> tuple[Lattice, list[Track]]:
