@@ -1,26 +1,24 @@
-"""The CPU time and the peak memory of `shrec polish`, for any number of segments of 400 pixels at 1.1 Å.
+"""The time and the peak memory of `shrec polish`, for any number of segments of 400 pixels at 1.1 Å.
 
-    python benchmarks/polishing.py 1000 3000 --folder /tmp/polishing
+    python benchmarks/polishing.py 2000 20000 --folder /tmp/polishing
 
 A small simulated set is searched once, and then repeated under other names. Its noise repeats too, so the
 resolution that comes out means nothing. The dose is so high that the work goes on to the finest detail.
-The peak is that of the largest process, and each of --threads is a process.
+The peak is that of all processes together.
 """
 
 from __future__ import annotations
 
 import argparse
-import json
-import os
-import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
+from timing import measure, print_machine
 
 from shrec_scipion.core.simulate import Experiment, discrete_helix, simulate
 from shrec_scipion.core.types import Symmetry
+from shrec_scipion.io.results import read_result
 from shrec_scipion.io.star import read_star, write_star
 from shrec_scipion.stages.simulate import write_project
 
@@ -38,15 +36,9 @@ EXPERIMENT = Experiment(
 )
 
 
-def shrec(folder: Path, *words: object) -> tuple[float, float, float]:
-    """Wall seconds, CPU seconds and peak GB of one command."""
-    began = time.perf_counter()
-    command = [sys.executable, "-m", "shrec_scipion", *map(str, words), "--overwrite"]
-    process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
-    _, process.returncode, usage = os.wait4(process.pid, 0)
-    if process.returncode:
-        sys.exit(f"{' '.join(command)} failed")
-    return time.perf_counter() - began, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6
+def shrec(*words: object) -> tuple[float, float]:
+    """Seconds and peak GB of one command."""
+    return measure([sys.executable, "-m", "shrec_scipion", *words, "--overwrite"])
 
 
 def repeated(folder: Path, segments: int) -> Path:
@@ -71,18 +63,20 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, required=True, help="keeps the set and its search")
     arguments = parser.parse_args()
     folder, threads = arguments.folder.absolute() / arguments.helix, ("--threads", arguments.threads)
-    if not (folder / "search/result.json").exists():
+    search, polished = folder / "search", folder / "polished"
+    print_machine()
+    if not (search / "result.json").exists():
         write_project(simulate(discrete_helix(*HELICES[arguments.helix]), EXPERIMENT), folder, with_map=False)
-        shrec(folder, "run", "particles.star", "-o", "search", "--no-polish", *threads)
-    print("segments  µm  wall s  CPU s  peak GB  verdict")
+        shrec("run", folder / "particles.star", "-o", search, "--no-polish", *threads)
+    print("segments  µm  seconds  peak GB  verdict")
     for count in arguments.segments:
-        wall, cpu, peak = shrec(
-            folder, "polish", repeated(folder, count), "--from", "search", "-o", "polished", *threads
+        seconds, peak_gb = shrec(
+            "polish", repeated(folder, count), "--from", search, "-o", polished, *threads
         )
-        result = json.loads((folder / "polished/result.json").read_text("utf-8"))
-        posed = result["measurements"]["segments_posed"]
+        result = read_result(polished)
+        posed = result.measurements["segments_posed"]
         length = posed * EXPERIMENT.step_angstrom / 1e4
-        print(f"{posed:8d} {length:3.0f} {wall:7.0f} {cpu:6.0f} {peak:8.2f}  {result['verdict']}", flush=True)
+        print(f"{posed:8.0f} {length:3.0f} {seconds:8.0f} {peak_gb:8.2f}  {result.verdict}", flush=True)
 
 
 if __name__ == "__main__":
