@@ -19,7 +19,7 @@ from shrec_scipion.core.reconstruct.model import HelixModel
 from shrec_scipion.core.reconstruct.refine import HOPELESS, Fit, evened, refine
 from shrec_scipion.core.reconstruct.track import Track
 from shrec_scipion.core.verdict.compare import SAME_HEIGHT, extra_share, is_same, ranked
-from shrec_scipion.core.verdict.judge import skips_twist
+from shrec_scipion.core.verdict.judge import turns_unevenly
 from shrec_scipion.core.verdict.residual import Residual
 from shrec_scipion.core.verdict.settings import VERDICT
 
@@ -173,7 +173,7 @@ class Contest:
             symmetry = fit.model.symmetry
             start = evened(self._sample, fit, -np.radians(symmetry.twist_deg) / symmetry.rise_angstrom)
         settled = to_the_end(start or fit)
-        if settled and skips_twist(settled) and (again := to_the_end(evened(self._sample, settled))):
+        if settled and turns_unevenly(settled) and (again := to_the_end(evened(self._sample, settled))):
             settled = max(settled, again, key=lambda each: each.evidence)
         return self._replace(fit, settled, "Settled")
 

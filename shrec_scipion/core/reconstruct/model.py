@@ -64,7 +64,7 @@ class HelixModel:
     @property
     def is_straight_row(self) -> bool:
         """Whether it is one protofilament that hardly twists, so that little shows where its axis is."""
-        fold, rate_deg = slowest_family(self.lattice, self.basis.radius_angstrom)
+        fold, rate_deg = slowest_family(self.subunits or self.lattice, self.basis.radius_angstrom)
         return fold == 1 and abs(rate_deg) / 360 * STRAIGHT_PERIOD_ANGSTROM < 1
 
     def transforms(self, step: int = 0) -> np.ndarray:

@@ -49,11 +49,9 @@ def errors_of(fit: Fit) -> tuple[float, float]:
     )
 
 
-def skips_twist(fit: Fit) -> bool:
-    """Whether a slow helix's tracks make up so much of its twist by jumps that the twist is wrong."""
-    rate_rad = skipped_twist([each.track for each in fit.followed if each.shows_helix])
-    skipped_deg = abs(np.degrees(rate_rad)) * fit.model.symmetry.rise_angstrom
-    return fit.model.is_bunched and skipped_deg > _twist_limit_deg(fit.model)
+def turns_unevenly(fit: Fit) -> bool:
+    """Whether a slow helix's tracks jump or scatter so much that they leave its twist in doubt."""
+    return fit.model.is_bunched and errors_of(fit)[1] > _twist_limit_deg(fit.model)
 
 
 def _twist_limit_deg(model: HelixModel) -> float:

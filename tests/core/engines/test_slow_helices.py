@@ -7,13 +7,14 @@ import pytest
 from known_strips import SERIAL, Known
 
 from shrec_scipion.core.engines.slow.cuts import Cuts, StackPoses
-from shrec_scipion.core.engines.slow.straight import straight_stacks
+from shrec_scipion.core.engines.slow.straight import may_be_straight, straight_stacks
 from shrec_scipion.core.engines.survey import Survey
+from shrec_scipion.core.helix.forms import seam_lattices
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.reconstruct.refine import evened, skipped_twist
 from shrec_scipion.core.simulate import discrete_helix
 from shrec_scipion.core.types import Symmetry
-from shrec_scipion.core.verdict.judge import errors_of, skips_twist
+from shrec_scipion.core.verdict.judge import errors_of, turns_unevenly
 
 STRAIGHT, SLOW = Symmetry(24.0, 0.05), Symmetry(40.0, 4.0, 2)
 SHAPE = {"segments_per_filament": 24, "step_angstrom": 50.0, "twist_wander_deg": 2.0}
@@ -63,13 +64,24 @@ def test_a_straight_stack_gets_its_cn():
     assert found[-1].model.symmetry.cn == 4
 
 
+def test_a_tube_of_straight_protofilaments_is_not_taken_for_one_row(straight):
+    row = straight.fit.model
+    monomers = Lattice(np.array([13, 3]), np.array([0, 1 / 41.0]))
+    tube = replace(row, lattice=monomers, basis=Survey(straight.survey.strips, 120.0, SERIAL).basis(20.0))
+    with_seam = replace(tube, lattice=seam_lattices(monomers, 120.0)[0][0], subunits=monomers)
+    section = replace(row, lattice=Lattice.of(replace(STRAIGHT, cn=5)))
+    assert row.is_straight_row and may_be_straight(section) and may_be_straight(section, leader=row)
+    for leader in (tube, with_seam):
+        assert not leader.is_straight_row and not may_be_straight(section, leader)
+
+
 def test_twist_that_the_tracks_make_up_is_seen_and_given_back(slow):
-    assert not skips_twist(slow.fit) and errors_of(slow.fit)[1] < 0.05
+    assert not turns_unevenly(slow.fit) and errors_of(slow.fit)[1] < 0.05
     true, short = slow.fit.model.lattice, Lattice.of(replace(SLOW, twist_deg=0.85 * SLOW.twist_deg))
     steps = [replace(each.step, track=each.track.reindexed(true, short)) for each in slow.fit.followed]
     followed = [replace(each, step=step) for each, step in zip(slow.fit.followed, steps)]
     skipping = replace(slow.fit, model=replace(slow.fit.model, lattice=short), followed=followed)
-    assert skips_twist(skipping)
+    assert turns_unevenly(skipping)
     assert errors_of(skipping)[1] == pytest.approx(0.15 * SLOW.twist_deg, rel=0.1)
     assert evened(slow.sample, skipping).model.symmetry.twist_deg == pytest.approx(SLOW.twist_deg, abs=0.05)
 

@@ -232,9 +232,9 @@ class _Proposer:
 
     def rivals_from_sections(self, leader: HelixModel) -> list[Proposal]:
         """Without those that have far more lines than a good leader. They would take long, and mimic it."""
-        return self.from_sections(admit=lambda lattice: not lattice.could_mimic(leader.lattice))
+        return self.from_sections(leader=leader)
 
-    def from_sections(self, below_repeat: bool = True, admit: Admit = lambda lattice: True) -> list[Proposal]:
+    def from_sections(self, below_repeat: bool = True, leader: HelixModel | None = None) -> list[Proposal]:
         """Slow helices: a twisting cross-section, and a line that it does not account for.
 
         Each is screened once, and all that have passed so far are returned.
@@ -248,11 +248,10 @@ class _Proposer:
                     models += survey.once(
                         (id(section), line), partial(stackings, survey, section, line, self._basis)
                     )
-        models = [each for each in models if admit(each.model.lattice)]
-        # A straight stack fits any Cn under some poses, so no leader can rule this one out.
+        models = [each for each in models if not (leader and each.model.lattice.could_mimic(leader.lattice))]
         if (
             sections
-            and may_be_straight(sections[0].model)
+            and may_be_straight(sections[0].model, leader)
             and (lines := repeat_lines(sections[0], self._lines))
         ):
             height = min(line.height for line in lines)

@@ -18,6 +18,7 @@ from shrec_scipion.core.engines.slow.settings import SLOW
 from shrec_scipion.core.engines.survey import Survey
 from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.helix.bessel import RingBasis, tilt_grid, tilt_log_prior, tilt_step_rad
+from shrec_scipion.core.helix.forms import slowest_family
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.reconstruct.fit import fit_lines
 from shrec_scipion.core.reconstruct.model import STRAIGHT_PERIOD_ANGSTROM, HelixModel
@@ -59,8 +60,17 @@ class _Stack(NamedTuple):
     poses: StackPoses
 
 
-def may_be_straight(section: HelixModel) -> bool:
-    """Whether a filament shows so little of it that the equator alone may not tell the views apart."""
+def may_be_straight(section: HelixModel, leader: HelixModel | None = None) -> bool:
+    """Whether a filament shows so little of it that the equator alone may not tell the views apart.
+
+    Such a stack fits any low Cn under some poses, so a good `leader` does not rule it out. But a tube of more
+    protofilaments than are tried here would only be mimicked, by a stack that has all its lines and more.
+    """
+    if (
+        leader
+        and slowest_family(leader.subunits or leader.lattice, leader.basis.radius_angstrom)[0] > HIGHEST_CN
+    ):
+        return False
     fold, rate = abs(section.lattice.orders[0]), abs(section.lattice.heights[0])
     return bool(fold <= HIGHEST_CN and rate * STRAIGHT_PERIOD_ANGSTROM < 1)
 
