@@ -96,7 +96,7 @@ def _on_more_strips(contest: Contest, survey: Survey, limits: Limits) -> Finding
     winner, basis = survey.earlier[0], survey.basis(LATTICE.resolution_angstrom)
     if winner.is_straight_row:
         # More views tie the azimuths together better, so they are sought afresh.
-        contest.enter(straight_stacks(survey, winner.lattice.subunits_per_angstrom, basis))
+        contest.enter(straight_stacks(survey, winner.lattice.subunits_per_angstrom, basis, highest_cn=1))
     else:
         contest.enter_earlier(basis)
     contest.climb()

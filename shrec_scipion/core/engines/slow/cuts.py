@@ -11,7 +11,7 @@ from copy import copy
 from typing import NamedTuple, Sequence
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from shrec_scipion.core.engines.slow.settings import SLOW
 from shrec_scipion.core.engines.survey import Survey
@@ -110,11 +110,13 @@ class Cuts:
         for line in range(len(self.heights)):
             copies = self.waves(frequencies[:, line].ravel()) * self.transfer[:, line].reshape(-1, 1, 1)
             rows, own = copies.sum(axis=1), data[:, line].ravel()
-            normal = rows.conj().T @ rows + np.eye(rows.shape[1], dtype=np.float32)
-            solver = rows.conj() @ np.linalg.inv(normal).T
+            # NumPy would work in double precision, and on both triangles of the Hermitian matrices.
+            normal = linalg.blas.cherk(1, rows.T) + np.eye(rows.shape[1], dtype=np.float32)
+            root = linalg.cholesky(normal, check_finite=False)
+            solver = linalg.blas.chemm(1, linalg.lapack.cpotri(root)[0], rows.T).T.conj()
             values = own @ solver
             fitted = rows @ values
-            total += np.vdot(own, fitted).real - np.linalg.slogdet(normal)[1]
+            total += np.vdot(own, fitted).real - 2 * np.log(root.diagonal().real).sum()
             by_row = np.outer((own - fitted).conj(), values) - solver
             by_phase = -2 * (by_row[:, None] * copies).imag.reshape(len(rows), -1)
             by_frequency[:, line] = 2 * np.pi * (by_phase @ self.places.ravel()).reshape(len(senses), -1)

@@ -22,7 +22,6 @@ from shrec_scipion.core.helix.forms import slowest_family
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.reconstruct.fit import fit_lines
 from shrec_scipion.core.reconstruct.model import STRAIGHT_PERIOD_ANGSTROM, HelixModel
-from shrec_scipion.core.reconstruct.projection import dot
 from shrec_scipion.core.reconstruct.sample import count_within
 from shrec_scipion.core.reconstruct.track import Track
 from shrec_scipion.core.reconstruct.view import View
@@ -75,7 +74,9 @@ def may_be_straight(section: HelixModel, leader: HelixModel | None = None) -> bo
     return bool(fold <= HIGHEST_CN and rate * STRAIGHT_PERIOD_ANGSTROM < 1)
 
 
-def straight_stacks(survey: Survey, height: float, basis: RingBasis) -> list[Proposal]:
+def straight_stacks(
+    survey: Survey, height: float, basis: RingBasis, highest_cn: int = HIGHEST_CN
+) -> list[Proposal]:
     """The likeliest stacks with no twist whose first layer line is at this height, in 1/Å. Best first.
 
     Less symmetry absorbs errors of these rough poses, so a multiple of the best Cn goes on if it comes near.
@@ -83,7 +84,7 @@ def straight_stacks(survey: Survey, height: float, basis: RingBasis) -> list[Pro
     views, label = survey.views(basis), "Posing straight filaments"
     read = views[: count_within(survey.sample.strips, SLOW.scanned_angstrom)]
     coarse, fine = (Cuts(survey, read, height, order) for order in (JOINING_ORDER, SLOW.orders))
-    grids, strips = {cn: _Grid(coarse.under(cn)) for cn in range(1, HIGHEST_CN + 1)}, np.arange(len(read))
+    grids, strips = {cn: _Grid(coarse.under(cn)) for cn in range(1, highest_cn + 1)}, np.arange(len(read))
 
     def grown(cn: int, first: int) -> _Stack:
         return _Stack(cn, *fine.under(cn).relaxed(_grown(grids[cn], np.roll(strips, -first).tolist())))
@@ -218,10 +219,11 @@ class _Prediction:
         whitener = np.linalg.inv(root).astype(np.complex64)
         surprise = whitener @ (data - transfer * self._mean.take(self._flat_points[where]))[..., None]
         cross = cross @ _adjoint(whitener)
-        on_grid = grid.waves @ cross
+        # One product for all lines reads the grid's waves once.
+        on_grid = (np.concatenate(cross, axis=1).T @ grid.waves.T).reshape(*data.shape, -1)
         self._covariance -= sign * cross @ _adjoint(cross)
-        self._mean += sign * (on_grid @ surprise)[..., 0]
-        self._variance -= sign * dot(on_grid, on_grid)
+        self._mean += sign * (surprise.transpose(0, 2, 1) @ on_grid)[:, 0]
+        self._variance -= sign * (on_grid.real**2 + on_grid.imag**2).sum(axis=1)
 
     def best(self, strip: int) -> tuple[float, _Pose]:
         """The log odds, against the prior alone, of the likeliest pose of a new strip; and that pose.
