@@ -1,4 +1,4 @@
-"""The two false optima of slow helices: views that cannot be told apart, and twist made up by jumps."""
+"""False optima of slow helices: views that look alike, twist made up by jumps, and too long a rise."""
 
 from dataclasses import replace
 
@@ -7,6 +7,8 @@ import pytest
 from known_strips import SERIAL, Known
 
 from shrec_scipion.core.engines.slow.cuts import Cuts, StackPoses
+from shrec_scipion.core.engines.slow.repeat import stackings
+from shrec_scipion.core.engines.slow.section import find_sections
 from shrec_scipion.core.engines.slow.straight import may_be_straight, straight_stacks
 from shrec_scipion.core.engines.survey import Survey
 from shrec_scipion.core.helix.forms import seam_lattices
@@ -73,6 +75,16 @@ def test_a_tube_of_straight_protofilaments_is_not_taken_for_one_row(straight):
     assert row.is_straight_row and may_be_straight(section) and may_be_straight(section, leader=row)
     for leader in (tube, with_seam):
         assert not leader.is_straight_row and not may_be_straight(section, leader)
+
+
+def test_a_long_rise_is_not_credited_with_the_equators_lines():
+    true = Symmetry(46.0, 24.3)
+    survey = Known(discrete_helix(true, 4, 40, seed=3), filaments=12, snr=0.5, **SHAPE).survey
+    # A line of order 2. Under order -7 its bunch would fall on the equator's.
+    height = (1 - 2 * true.twist_deg / 360) / true.rise_angstrom
+    line = replace(survey.layer_lines[0], height=height, onset=0.015)
+    found = stackings(survey, find_sections(survey)[0], line, survey.basis(6.0))[0].model.symmetry
+    assert found.rise_angstrom == pytest.approx(true.rise_angstrom, rel=0.01)
 
 
 def test_twist_that_the_tracks_make_up_is_seen_and_given_back(slow):

@@ -41,6 +41,8 @@ ROUNDS = 7
 LARGEST_TILT_RAD = np.radians(13)
 # So many orders to each side of the likeliest are tried for the line that was seen.
 ORDER_REACH = 4
+# Waves that differ along a strip by less than this share count as one.
+ALIKE_WAVES = 1e-3
 
 
 def repeat_lines(section: Fit, lines: Sequence[LayerLine]) -> list[LayerLine]:
@@ -93,6 +95,19 @@ def stackings(
     return list(models.values())[:2]
 
 
+def _without_harmonics(
+    columns: np.ndarray, used: np.ndarray, phase: np.ndarray, harmonics: np.ndarray
+) -> np.ndarray:
+    """(u, v) columns less their mean, and less what follows these harmonics of the section's (u,) phase.
+
+    The orders n and -n look alike. So under a long rise a bunch would reach the equator's lines, and be
+    credited with them.
+    """
+    waves = unit_phasors(np.outer(phase % (2 * np.pi), np.unique([0, *harmonics, *-harmonics])))
+    waves *= used[:, None]
+    return (columns - waves @ np.linalg.lstsq(waves, columns, rcond=ALIKE_WAVES)[0]) * used[:, None]
+
+
 class _Lie(NamedTuple):
     """How each strip lies.
 
@@ -135,16 +150,17 @@ class _Bunch:
         views = survey.sample.part(members).views(basis.resolution_angstrom, tracks)
         sums, self._weight, self._centres, counts = [], [], [], []
         self._section, self._members = section, members
+        shown = section.model.indices[section.gain > SLOW.detection, 0]
         for view, track in zip(views, tracks):
             along = view.along_angstrom
             used = view.covered & track.fits[track.knots_of(along)]
             half = band.columns(view, view.whitened())
             columns = np.concatenate([half[:, :0:-1].conj(), half], axis=1)[:, :: track.sense]
-            columns = (columns - columns[used].mean(axis=0)) * used[:, None]
             phase = lattice.to_phases[0] @ [
                 track.at(track.rot_rad, along),
                 track.at(track.height_angstrom, along),
             ]
+            columns = _without_harmonics(columns, used, phase, shown)
             frequency = np.hypot(line.height, band.across)
             transfer = np.abs(view.strip.ctf.evaluate(line.height, band.across))
             transfer = (
