@@ -151,6 +151,9 @@ class _Bunch:
         sums, self._weight, self._centres, counts = [], [], [], []
         self._section, self._members = section, members
         shown = section.model.indices[section.gain > SLOW.detection, 0]
+        if (self._harmonics[-1] + np.abs(shown).max(initial=0)) * abs(self._first) < line.height:
+            # The bunch cannot reach them, as at an amyloid's cross-β line.
+            shown = shown[:0]
         for view, track in zip(views, tracks):
             along = view.along_angstrom
             used = view.covered & track.fits[track.knots_of(along)]
