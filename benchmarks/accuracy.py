@@ -1,7 +1,7 @@
 """How often the symmetry comes first, how often it is `confident`, and how often that is wrong.
 
 Every draw is simulated, written as a RELION project and solved with nothing given. The search alone is run,
-except in the suite `hand`. The docs quote seeds from 1000, which were not used in development.
+except in the suite `hand`. The docs quote seeds from 1000, and name those seen in development.
 """
 
 from __future__ import annotations
