@@ -78,7 +78,9 @@ def score(task: tuple[str, int]) -> Score:
         verdict == "confident" and (is_overstated or not right)
         for (_, verdict), right in zip(answers, rights)
     )
-    is_sorted = len(truths) > 1 and all(any(is_right(found, true) for found, _ in answers) for true in truths)
+    is_sorted = len(answers) >= len(truths) > 1 and all(
+        any(is_right(found, true) for found, _ in answers) for true in truths
+    )
     has_hand = result.symmetry is not None and is_near(result.symmetry, truths[0], 0.01, 0.5)
     cause = result.judgement.cause.label if result.judgement else ""
     line = (
