@@ -38,18 +38,19 @@ BACKGROUND_LEVELS = np.r_[0, np.logspace(-1, 2.5, 15)]
 
 
 def fit_lines(
-    model: HelixModel, posed: Posed, workers: Workers, steps: int = 3
+    model: HelixModel, posed: Posed, workers: Workers, steps: int = 3, overlap: bool = False
 ) -> tuple[HelixModel, Posterior]:
     """Refit the model's rings and background to strips whose tracks are held fixed.
 
     Args:
         posed: a view and a track for each strip.
         steps: the most conjugate-gradient steps. They are taken only if the lines overlap.
+        overlap: they are known to, though their heights may not show it.
 
     Returns:
         The refitted model, and the posterior, which has each line's gain and cost.
     """
-    return fit_observed(model, posed, *observe_all(model, posed, workers), workers, steps)
+    return fit_observed(model, posed, *observe_all(model, posed, workers), workers, steps, overlap)
 
 
 def observe_all(
@@ -68,13 +69,14 @@ def fit_observed(
     means: list[np.ndarray],
     workers: Workers,
     steps: int,
+    overlap: bool = False,
 ) -> tuple[HelixModel, Posterior]:
     """`fit_lines`, for a caller that keeps the result of `observe_all`."""
     normal, pull, posterior = _each_line_alone(model, equations, workers)
     rings = posterior.rings
     # A slow helix's overlaps need not average out over filaments, since those same lines set the tracks.
     is_fresh = not model.rings[1:].any()
-    if crowding(model, posed) > CROWDED / (4 if model.is_bunched else 2 if is_fresh else 1):
+    if overlap or crowding(model, posed) > CROWDED / (4 if model.is_bunched else 2 if is_fresh else 1):
         rings, pull = _conjugate_gradients(model, posed, posterior, pull, steps, workers)
         posterior = _posterior(model, normal, pull + times_blocks(normal, rings), workers)
     return _updated(model, rings, means), posterior

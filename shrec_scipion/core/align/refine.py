@@ -32,6 +32,8 @@ HOPELESS = 10.0
 LARGEST_MOVE = 1 / 1000
 # Conjugate-gradient steps for the first fit of the lines, which may start from zero.
 FIRST_CONJUGATE_STEPS = 6
+# The prior shrinks fitted lines, so the strips show at least their full amplitude, give or take a little.
+OVERSHOT_LIKENESS = 0.95
 # Tracks are taken to skip twist if their median drift is this many standard errors from zero.
 SKIPPING_SIGMA = 3.0
 
@@ -135,12 +137,10 @@ def refine(
     schedule, workers = schedule or Schedule(), sample.workers
     known = list(tracks or (start.tracks if start else [None] * len(sample.strips)))
     views, fit, posterior = sample.views(model.basis.resolution_angstrom, known), None, None
-    unsure = np.zeros(len(known), bool)
+    unsure, overlap = np.zeros(len(known), bool), False
     if start is not None:
-        unsure, posed = (
-            doubtful(start.followed),
-            [(views[i], known[i]) for i in np.flatnonzero(start.members)],
-        )
+        unsure = doubtful(sample.strips, start.model, start.followed)
+        posed = [(views[i], known[i]) for i in np.flatnonzero(start.members)]
         model, posterior = fit_lines(model, posed, workers, FIRST_CONJUGATE_STEPS)
     for number in range(schedule.rounds):
         seen = model.seen(posterior.gain) if posterior else model
@@ -148,15 +148,25 @@ def refine(
         followed, can_go_on = follow_all(seen, views, known, workers, afresh, is_judged), pay(model)
         if not any(each.shows_helix for each in followed):
             return None
-        unsure = doubtful(followed)
+        unsure = doubtful(sample.strips, model, followed)
         if posterior is not None:
+            overlap = overlap or _has_overshot(followed)
             last, fit = fit, _after_round(model, followed, posterior, fit)
             if not can_go_on or schedule.ends_at(number, fit, last, bool(unsure.any())):
                 return _better_round(last, fit) if last and schedule.compares(number) else fit
         model, moved = learnt_from(model, followed)
         known, views = list(moved), sample.views(model.basis.resolution_angstrom, moved)
-        model, posterior = fit_lines(model, _showing(views, moved, followed), workers)
+        model, posterior = fit_lines(model, _showing(views, moved, followed), workers, overlap=overlap)
     return fit
+
+
+def _has_overshot(followed: Sequence[Followed]) -> bool:
+    """Whether lines that were just fitted to these strips are stronger than the strips show them.
+
+    Lines that overlap, and are each solved alone, count their common signal twice. Left to itself, that
+    error grows from round to round until no strip shows the model.
+    """
+    return bool(np.median([each.likeness for each in followed if each.shows_helix]) < OVERSHOT_LIKENESS)
 
 
 def _showing(views: Sequence[View], tracks: Sequence[Track], followed: Sequence[Followed]) -> Posed:

@@ -11,13 +11,14 @@ import numpy as np
 from shrec_scipion.core.align.follow import Followed, follow
 from shrec_scipion.core.align.place import Placer
 from shrec_scipion.core.align.registers import Registers
-from shrec_scipion.core.filaments.profile import shows_profile
+from shrec_scipion.core.filaments.profile import brightness, shows_profile
 from shrec_scipion.core.helix.bessel import TYPICAL_TILT_RAD
 from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.sample import Sample
 from shrec_scipion.core.model.track import Track
 from shrec_scipion.core.model.view import View
 from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.types import Strip
 
 # A strip is placed afresh if its lines have less than this share of the usual amplitude.
 DOUBTFUL_LIKENESS = 0.85
@@ -38,7 +39,7 @@ def track_strips(sample: Sample, model: HelixModel, steep: bool = True) -> list[
     """
     resolution, workers = model.basis.resolution_angstrom, sample.workers
     followed = follow_all(model, sample.views(resolution), [None] * len(sample.strips), workers, steep=steep)
-    for afresh in (doubtful(followed), None):
+    for afresh in (doubtful(sample.strips, model, followed), None):
         tracks = [each.track for each in followed]
         followed = follow_all(model, sample.views(resolution, tracks), tracks, workers, afresh, True)
     return followed
@@ -107,9 +108,10 @@ def _with_steep_tracks(
     """Each strip's track, or a steeper one than `level` tries, if that fits better."""
     plain, seam = model.of_subunits(), model.subunits and Registers(model, model.subunits)
     tilts = np.array([abs(each.track.tilt_rad.mean()) for each in followed])
-    may_be_steep = doubtful(followed) | (tilts > RANGE_END * level.reach_rad)
+    strips = [view.strip for view in views]
+    may_be_steep = doubtful(strips, model, followed) | (tilts > RANGE_END * level.reach_rad)
     # Tilt does not change a filament's profile, so a strip that shows no profile is ice and is skipped.
-    tried = np.flatnonzero(may_be_steep & shows_profile([view.strip for view in views]))
+    tried = np.flatnonzero(may_be_steep & shows_profile(strips))
 
     def placed(placer: Placer, index: int) -> Followed:
         # A track that shows no helix has no reliable axis or stretches to start from.
@@ -125,11 +127,18 @@ def _with_steep_tracks(
     return best
 
 
-def doubtful(followed: Sequence[Followed]) -> np.ndarray:
+def contrasts(strips: Sequence[Strip], model: HelixModel, followed: Sequence[Followed]) -> np.ndarray:
+    """(f,) how strong each strip's layer lines should be, as a share of the model's."""
+    fitted = np.array([each.track.contrast for each in followed])
+    # A slow helix's equator varies between filaments, so a track's contrast comes from the lines alone.
+    return np.maximum(fitted, brightness(strips)) if model.is_bunched else fitted
+
+
+def doubtful(strips: Sequence[Strip], model: HelixModel, followed: Sequence[Followed]) -> np.ndarray:
     """(f,) True for the tracks that may be wrong: they fit poorly, only in part, or at an odd tilt."""
     likeness, tilts = np.array([(each.likeness, np.abs(each.track.tilt_rad).mean()) for each in followed]).T
     is_sound = [each.shows_helix and each.track.fits.mean() > DOUBTFUL_LIKENESS**2 for each in followed]
-    usual = np.quantile(likeness, 0.7) * np.minimum([each.track.contrast for each in followed], 1)
+    usual = np.quantile(likeness, 0.7) * np.minimum(contrasts(strips, model, followed), 1)
     return (
         ~np.array(is_sound)
         | (likeness < DOUBTFUL_LIKENESS * usual)

@@ -189,8 +189,8 @@ class Search:
         is_settled = any(
             entry.source in (SETTLE, SETTLE_LEADER) for entry in standing.entries if entry.fit is leader
         )
-        return is_settled and standing.kept(
-            "mixture", leader, lambda: is_mixture(standing.sample.strips, leader)
+        return standing.kept(
+            "mixture", standing.fits, lambda: is_mixture(standing.sample.strips, standing.fits, is_settled)
         )
 
     def _lattice(self, standing: Standing, earlier: Answer | None) -> Finding:

@@ -130,7 +130,7 @@ class Queue(Generic[State]):
 
     def run(self, sources: Sequence[Source[State]], until: Callable[[State], bool] = lambda _: False) -> None:
         """Search until the sources or the budget run out, or `until` holds. Earlier sources have priority."""
-        while self._waiting or (not until(self._scorer) and self._refill(sources)):
+        while not until(self._scorer) and (self._waiting or self._refill(sources)):
             best = max(range(len(self._waiting)), key=lambda index: self._waiting[index][0].promise)
             self._try(*self._waiting.pop(best))
 

@@ -28,12 +28,15 @@ class Found:
     Attributes:
         searched: (f,) the strips among which the search could choose.
         tried: (f,) those that were fitted under the model. Fitting is slow, so it is done only as needed.
+        passed_over: (f,) those that were kept from the search because they preferred another lattice. If
+            they prove to be of this kind, its verdict was not fair.
     """
 
     answer: Answer
     searched: np.ndarray
     tried: np.ndarray
     followed: list[Followed]
+    passed_over: np.ndarray | bool = False
 
     @staticmethod
     def of(sample: Sample, answer: Answer, searched: np.ndarray) -> Found:
@@ -73,7 +76,17 @@ class Found:
 
     def wins(self, others: Sequence[Found]) -> np.ndarray:
         """(f,) True for the strips that it fits clearly better than all the others do."""
-        return self.gains > KINDS.better_fit * np.max([each.gains for each in others], axis=0)
+        return self.gains > self._to_beat(others)
+
+    def _to_beat(self, others: Sequence[Found]) -> np.ndarray:
+        """(f,) the gain that is clearly better than any of the others'."""
+        return np.max([self._margin_over(each) * each.gains for each in others], axis=0)
+
+    def _margin_over(self, other: Found) -> float:
+        """Two models of one kind can differ much, by the views that each has seen. So can slow helices."""
+        is_slow = self.model.is_bunched or other.model.is_bunched
+        may_be_alike = is_slow or self.has_lattice_of(other) or other.has_lattice_of(self)
+        return KINDS.better_fit if may_be_alike else KINDS.better_lattice
 
     def stands_apart(self, others: Sequence[Found]) -> bool:
         """Whether it keeps enough strips of its own beside the others."""
@@ -82,10 +95,10 @@ class Found:
     def is_new(self, known: Sequence[Found]) -> bool:
         """Whether it wins enough strips that the known kinds were tried on, by more than its lines cost."""
         won = self.wins(known) & np.any([each.tried for each in known], axis=0)
-        ours, theirs = self.gains @ won, np.max([each.gains for each in known], axis=0) @ won
+        ours, needed = self.gains @ won, self._to_beat(known) @ won
         cost = sum(fit.cost[1:].sum() for fit in self.answer.finding.fits[:1])
         price = cost * ours / (self.gains.sum() + 1e-9)
-        log.info("It wins %d strips by %.0f to %.0f, at a price of %.0f", won.sum(), ours, theirs, price)
+        log.info("It wins %d strips, gains %.0f, needs %.0f and costs %.0f", won.sum(), ours, needed, price)
         # An amyloid whose stacking is unknown has no fit to take a price from, so it must win more strips.
         fewest = KINDS.fewest_filaments if self.answer.finding.fits else VERDICT.fewest_filaments
-        return bool(won.sum() >= fewest and ours - price > KINDS.better_fit * theirs)
+        return bool(won.sum() >= fewest and ours - price > needed)

@@ -8,13 +8,15 @@ import numpy as np
 
 from shrec_scipion.core.align.follow import Followed
 from shrec_scipion.core.align.refine import Fit
-from shrec_scipion.core.align.tracking import track_strips
-from shrec_scipion.core.filaments.profile import Profile, brightness, shows_profile
+from shrec_scipion.core.align.tracking import contrasts, follow_all, track_strips
+from shrec_scipion.core.filaments.profile import Profile, shows_profile
 from shrec_scipion.core.filaments.widths import own_profiles, shapes
 from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.sample import Sample
 from shrec_scipion.core.search.kinds.settings import KINDS
 from shrec_scipion.core.types import Strip
+from shrec_scipion.core.verdict.compare import is_within
+from shrec_scipion.core.verdict.settings import VERDICT
 
 # A strip is first tried under each kind whose profile is at most this many times as far from its own as the
 # nearest kind's is.
@@ -33,11 +35,7 @@ def likeliest_kind(followed: Sequence[Sequence[Followed]]) -> np.ndarray:
 
 def matches(strips: Sequence[Strip], model: HelixModel, followed: Sequence[Followed]) -> np.ndarray:
     """(f,) how much of the model's layer lines each of one kind's strips has, for its contrast. 1 is all."""
-    likeness, contrast = np.array([(each.likeness, each.track.contrast) for each in followed]).T
-    if model.is_bunched:
-        # A slow helix's equator varies between filaments, so a track's contrast comes from the lines alone.
-        contrast = np.maximum(contrast, brightness(strips))
-    return likeness / contrast
+    return np.array([each.likeness for each in followed]) / contrasts(strips, model, followed)
 
 
 def strangers(
@@ -58,11 +56,52 @@ def strangers(
     return is_stranger
 
 
-def is_mixture(strips: Sequence[Strip], fit: Fit) -> bool:
-    """Whether many of the filaments plainly follow this fit, and many others plainly do not."""
-    is_stranger, is_filament = strangers(strips, [fit.model], [fit.followed]), shows_profile(strips)
-    counts = np.sum(is_stranger & is_filament), np.sum(~is_stranger)
-    return bool(min(counts) >= max(KINDS.fewest_filaments, KINDS.mixture_share * is_filament.sum()))
+def is_mixture(strips: Sequence[Strip], fits: Sequence[Fit], is_settled: bool) -> bool:
+    """Whether many filaments plainly follow the first of these fits, and many others plainly do not.
+
+    A fit that is not yet settled has lost some filaments of its own. Then only those count that follow a
+    rival, and they must be so many that the leader could not be confident anyway.
+    """
+    leader, is_filament = fits[0], shows_profile(strips)
+    is_other = strangers(strips, [leader.model], [leader.followed]) & is_filament & is_settled
+    for rival in fits[1:]:
+        is_other |= _followers(rival, leader, 1 - 1 / KINDS.better_fit)
+    counts = np.sum(is_other), np.sum(leader.members & ~is_other)
+    share = KINDS.mixture_share if is_settled else KINDS.unexplained_share
+    return bool(min(counts) >= max(KINDS.fewest_filaments, share * is_filament.sum()))
+
+
+def by_lattice(sample: Sample, group: np.ndarray, fits: Sequence[Fit]) -> list[np.ndarray]:
+    """The (f,) `group` in parts, by the lattice that each strip fits best. Whole, unless the vote is split.
+
+    Tubes of one family can have their layer lines at much the same heights, and so can two amyloids. One
+    model then fits all their strips fairly well, and only the choice between lattices tells them apart.
+
+    Args:
+        fits: of a search of the group, best first.
+    """
+    rivals = [fit for fit in fits[1:] if _followers(fit, fits[0]).sum() >= KINDS.fewest_filaments]
+    if not rivals:
+        return [group]
+    part, best = sample.part(np.flatnonzero(group)), np.full(len(group), -1)
+    views, unplaced = part.views(fits[0].model.basis.resolution_angstrom), [None] * len(part.strips)
+    models = [fit.model.seen(fit.gain) for fit in (fits[0], *rivals)]
+    best[group] = likeliest_kind([follow_all(model, views, unplaced, sample.workers) for model in models])
+    return [best == number for number in range(len(models))]
+
+
+def _followers(rival: Fit, leader: Fit, share: float = KINDS.clear_preference) -> np.ndarray:
+    """(f,) True for the strips that prefer the rival by this share of their gain, and by more than noise."""
+    if is_within(leader, rival):
+        # It has all the leader's lines and more, so no strip can prefer the leader.
+        return np.zeros(len(leader.followed), bool)
+    (theirs, their_length), (ours, our_length) = (
+        np.array([(max(each.line_gain, 0), each.track.fits.mean()) for each in fit.followed]).T
+        for fit in (rival, leader)
+    )
+    # The leader may have left out a crossing that the rival has kept.
+    ours = ours * np.maximum(their_length / np.maximum(our_length, 1e-9), 1)
+    return rival.members & (theirs - ours > np.maximum(VERDICT.clear_vote, share * theirs))
 
 
 def profile_of(model: HelixModel) -> Profile:

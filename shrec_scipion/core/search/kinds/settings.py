@@ -25,10 +25,18 @@ class KindSettings:
         "share of the filaments",
         "With so many strangers a search would only blend the kinds, so they are sorted first.",
     )
+    clear_preference: float = setting(
+        0.05, "share of a filament's gain", "A filament that gains so much more under a rival follows that."
+    )
     better_fit: float = setting(
         1.5,
         "ratio of log likelihoods",
         "A new kind must gain this many times what the known kinds do, on its own filaments.",
+    )
+    better_lattice: float = setting(
+        1.2,
+        "ratio of log likelihoods",
+        "So much will do if its Bessel orders differ. A flawed model favours wrong ones by a few per cent.",
     )
     unexplained_share: float = setting(
         0.25, "share of the length", "With so much filament in no solved kind, no verdict is confident."

@@ -1,6 +1,7 @@
 """Finding every kind of filament in a sample.
 
 1. Filaments whose mean profiles fall into separate groups are never pooled. Each group is searched by itself.
+   If its filaments then disagree about the best lattice, it is split by their votes, and each part searched.
 2. The filaments that no known kind fits well, the *strangers*, get a search of their own. Its
    winner is a new kind if it fits them clearly better than the known kinds do. That is repeated.
 3. Every filament goes to its best kind. A kind that was found among others is searched again on its own
@@ -29,13 +30,18 @@ from shrec_scipion.core.model.track import split_strips
 from shrec_scipion.core.search.base import Finding, Limits
 from shrec_scipion.core.search.entry import Answer, Search, first_of
 from shrec_scipion.core.search.kinds.found import Found
-from shrec_scipion.core.search.kinds.members import likeliest_kind, near_in_profile, strangers, unlikeness
+from shrec_scipion.core.search.kinds.members import (
+    by_lattice,
+    likeliest_kind,
+    near_in_profile,
+    strangers,
+    unlikeness,
+)
 from shrec_scipion.core.search.kinds.settings import KINDS
 from shrec_scipion.core.search.kinds.states import cut_at_switches, find_states
 from shrec_scipion.core.search.registry import AUTO
 from shrec_scipion.core.types import CONFIDENT, Strip
 from shrec_scipion.core.verdict.compare import SAME_HEIGHT
-from shrec_scipion.core.verdict.settings import VERDICT
 
 log = logging.getLogger(__name__)
 
@@ -147,13 +153,11 @@ class Sorter:
             return [np.ones(len(numbers), bool)]
         return sorted(groups, key=lambda group: -self._sizes @ group)
 
-    def _search(self, group: np.ndarray, effort: float) -> np.ndarray:
-        """Look for a new kind in the group. Returns the strips that need not be searched again."""
-        if self._kinds and group.sum() < VERDICT.fewest_filaments:
-            # So few profiles can be alike by chance, so the known kinds are tried on them first.
-            self._try_all_kinds(group)
-            if not np.any(group & self._strangers()):
-                return group
+    def _search(self, group: np.ndarray, effort: float, passed_over: np.ndarray | bool = False) -> np.ndarray:
+        """Look for new kinds in the group. Returns the strips that need not be searched again.
+
+        `passed_over` is as in `Found`.
+        """
         log.info("Searching %d of %d strips", group.sum(), len(group))
         if self._searches:
             self._straighten_apart(group)
@@ -163,7 +167,11 @@ class Sorter:
         if not answer.finding.models:
             self._unsolved.append((answer, group))
             return group
-        found = Found.of(self._sample, answer, group)
+        parts = list(filter(self._is_large, by_lattice(self._sample, group, answer.finding.fits)))
+        if len(parts) > 1 and self._searches + len(parts) <= KINDS.most_searches:
+            parts.sort(key=lambda part: -self._sizes @ part)
+            return np.any([self._search(part, effort, passed_over | group & ~part) for part in parts], axis=0)
+        found = replace(Found.of(self._sample, answer, group), passed_over=passed_over)
         is_kept, shown = self._admit(found), ~strangers(self._strips, [found.model], [found.followed])
         return shown if shown.any() and (is_kept or answer.is_partial) else group
 
@@ -237,8 +245,9 @@ class Sorter:
                 continue
             owned = [self._owners() == self._kinds.index(kind) for kind in pair]
             chosen = owned[0] | owned[1]
-            answer = self._searched(chosen, self._free, _is_confident) if chosen.any() else None
-            if answer and answer.finding.models:
+            search = replace(self._free, stops_at_mixture=True)
+            answer = self._searched(chosen, search, _has_model) if chosen.any() else None
+            if answer and answer.finding.models and not answer.is_partial:
                 pooled = Found.of(self._sample, answer, chosen).tried_on(self._sample, self._strangers())
                 if all(
                     kind.gains @ own < KINDS.better_fit * (pooled.gains @ own)
@@ -280,6 +289,7 @@ class Sorter:
             # The sample has proved pure, so a search of one group of profiles would waste the others.
             chosen = np.ones(len(own), bool)
             is_afresh = is_afresh or not (kind.searched.all() or _is_confident(kind.answer.finding))
+        is_afresh |= np.sum(chosen & kind.passed_over) >= KINDS.fewest_filaments
         answer = self._searched(chosen, search, _is_confident, None if is_afresh else kind.answer)
         if not answer.finding.models:
             return replace(kind, answer=kind.answer.in_doubt() if is_afresh else kind.answer)

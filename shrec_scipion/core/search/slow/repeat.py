@@ -26,6 +26,7 @@ from shrec_scipion.core.helix.bessel import (
 )
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.model.layer_lines import STRONG_SHARE, LayerLine
+from shrec_scipion.core.model.prior import OUTLIER_SIGMA, WANDER_ANGSTROM, Flexibility
 from shrec_scipion.core.model.spectrum import LOWEST_HEIGHT, Band
 from shrec_scipion.core.model.sums import LineSums
 from shrec_scipion.core.model.track import Track
@@ -253,7 +254,11 @@ class _Bunch:
         return float(odds.sum() - posterior.cost.sum()), harmonics, posterior.rings, lie
 
     def tracks(self, lattice: Lattice, lie: _Lie) -> list[Track | None]:
-        """Every strip's track from the section, with the bunch's phases. None where the bunch is faint."""
+        """Every strip's track from the section, with the bunch's phases. None if it must be placed afresh.
+
+        That is so where the bunch is faint, and where a strip that plainly twists was given the other
+        polarity. It would then twist against the helix, which a stack of flat rungs fits just as well.
+        """
         tracks: list[Track | None] = [None] * len(self._section.followed)
         for number in np.flatnonzero(lie.is_seen):
             track, centres, is_turned = (
@@ -261,6 +266,8 @@ class _Bunch:
                 self._centres[number],
                 lie.is_turned[number],
             )
+            if is_turned and self._plainly_twists(track):
+                continue
             sense, tilt = -track.sense if is_turned else track.sense, lie.tilts_rad[number]
             first = (
                 self._section.model.lattice.to_phases[0] @ [track.rot_rad, track.height_angstrom]
@@ -276,3 +283,9 @@ class _Bunch:
                 track, sense=sense, rot_rad=rot, height_angstrom=height, tilt_rad=0 * rot + tilt
             )
         return tracks
+
+    def _plainly_twists(self, track: Track) -> bool:
+        """Whether the section turns along this track by more than its twist could wander."""
+        length = np.ptp(track.along_angstrom)
+        wander = Flexibility.twist_wander * np.sqrt(length / WANDER_ANGSTROM)
+        return bool(2 * np.pi * abs(self._first) / self._fold * length > OUTLIER_SIGMA * wander)

@@ -8,7 +8,7 @@ from typing import Sequence
 
 import numpy as np
 
-from shrec_scipion.core.align.refine import Fit, Schedule, refine
+from shrec_scipion.core.align.refine import Fit, Schedule, refine, skipped_twist
 from shrec_scipion.core.helix.amyloid import CROSS_BETA_ANGSTROM
 from shrec_scipion.core.helix.bessel import RingBasis
 from shrec_scipion.core.helix.lattice import LARGEST_RISE_ANGSTROM, Lattice
@@ -149,11 +149,32 @@ def _refined(survey: Survey, scanner: Scanner, trials: Sequence[Trial]) -> list[
     fits = sorted(
         (fit for fit in found if fit and fit.gain[1:].sum() > SLOW.detection), key=lambda fit: -fit.evidence
     )
+    fits = [fit for fit in fits if not _is_echo(fit, fits)]
     log.info(
         "Refined: %s",
         [(fit.model.symmetry.unsigned, round(fit.evidence), round(fit.line_evidence)) for fit in fits],
     )
     return fits
+
+
+def _is_echo(fit: Fit, fits: Sequence[Fit]) -> bool:
+    """Whether another of the `fits` has this one's fold and true twist, and holds it better.
+
+    A trial of the wrong period can still follow the filaments, if its tracks jump to make up the twist.
+    """
+
+    def twists(each: Fit) -> tuple[float, float]:
+        """The size of the skipped twist, and 1 / period with that twist added."""
+        turn = skipped_twist([one.track for one in each.followed if one.shows_helix])
+        return abs(turn), abs(each.model.lattice.drifted(turn).heights[0])
+
+    skipped, rate = twists(fit)
+    return any(
+        other.model.lattice.orders[0] == fit.model.lattice.orders[0]
+        and abs(other_rate - rate) < SLOW.twist_spread * other_rate
+        and (other_skipped, -other.evidence) < (skipped, -fit.evidence)
+        for other, (other_skipped, other_rate) in zip(fits, map(twists, fits))
+    )
 
 
 def _turning_one_way(survey: Survey, model: HelixModel) -> Fit | None:
