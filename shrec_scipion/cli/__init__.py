@@ -15,6 +15,7 @@ from shrec_scipion.cli.locale import print_in_any_locale
 from shrec_scipion.cli.streams import patient_streams
 from shrec_scipion.runtime.blas import load_fast_blas
 from shrec_scipion.runtime.log import verbosely
+from shrec_scipion.runtime.memory import keep_freed_memory
 from shrec_scipion.runtime.stopping import stopping_on_signals
 
 
@@ -56,6 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with patient_streams():
             load_fast_blas()
+            keep_freed_memory()
             parsed = build_parser().parse_args(arguments)
             _act(parsed)
     except (Exception, KeyboardInterrupt) as error:

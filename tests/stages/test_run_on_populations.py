@@ -35,6 +35,26 @@ def test_a_family_of_tubes_is_sorted_and_named_as_one(make_project, tmp_path):
     assert sorted_share(project, tmp_path, result) > 0.95
 
 
+@pytest.mark.parametrize("shares", [(0.85, 0.15), (0.5, 0.5)], ids=["one is rare", "even"])
+def test_relatives_with_the_same_layer_lines_and_width_are_told_apart(make_project, shares, tmp_path):
+    """Each fits the other's filaments with over 80 % of its amplitude, so neither has strangers."""
+    wider = discrete_helix(Symmetry(5.337, 79.3, 2), 40, 86.4, seed=322760497)
+    project = make_project(
+        (with_more_strands(wider, -1), wider),
+        filaments=20,
+        segments_per_filament=20,
+        step_angstrom=50.0,
+        box_px=80,
+        pixel_angstrom=3.5,
+        dose=15.0,
+        kind_shares=shares,
+        seed=1,
+    )
+    result = run(project.star, tmp_path, ONE_THREAD)
+    assert len(result.kinds) == 2
+    assert sorted_share(project, tmp_path, result) > 0.95
+
+
 def test_two_twists_along_one_filament_are_two_kinds(make_project, tmp_path):
     second = replace(THIN, symmetry=Symmetry(13.0, 99.2))
     project = make_project(

@@ -21,8 +21,9 @@ from shrec_scipion.core.search.base import Limits
 from shrec_scipion.core.search.conclude import is_amyloid
 from shrec_scipion.core.search.entry import SEARCH, Answer, Search
 from shrec_scipion.core.search.kinds.family import family_numbers
+from shrec_scipion.core.search.kinds.groups import Group, Input, Sorting
 from shrec_scipion.core.search.kinds.settings import KINDS
-from shrec_scipion.core.search.kinds.sorter import Group, Input, Sorter, Sorting
+from shrec_scipion.core.search.kinds.sorter import Sorter
 from shrec_scipion.core.search.pairs.settings import LATTICE
 from shrec_scipion.core.search.registry import AUTO
 from shrec_scipion.core.search.slow.settings import SLOW

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from known_strips import SERIAL, Known
 
-from shrec_scipion.core.align.refine import refine, skipped_twist, with_steady_twist
+from shrec_scipion.core.align.refine import Schedule, refine, skipped_twist, with_steady_twist
+from shrec_scipion.core.align.tracking import doubtful
 from shrec_scipion.core.helix.forms import seam_lattices
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.search.slow.cuts import Cuts, StackPoses
@@ -14,7 +15,7 @@ from shrec_scipion.core.search.slow.repeat import stackings
 from shrec_scipion.core.search.slow.section import find_sections
 from shrec_scipion.core.search.slow.straight import may_be_straight, straight_stacks
 from shrec_scipion.core.search.survey import Survey
-from shrec_scipion.core.simulate import discrete_helix
+from shrec_scipion.core.simulate import amyloid_fibril, discrete_helix
 from shrec_scipion.core.types import Symmetry
 from shrec_scipion.core.verdict.judge import errors_of, turns_unevenly
 
@@ -108,3 +109,32 @@ def test_tracks_that_drift_at_random_seldom_seem_to_skip(slow):
         for rates in np.random.default_rng(1).normal(0, 1e-3, (200, 24))
     ]
     assert np.count_nonzero(skipped) <= 8
+
+
+def test_no_filament_of_flat_rungs_is_left_twisting_against_the_others():
+    """Such a stack looks the same upside down, so only the direction of twist shows a wrong polarity."""
+    helix = amyloid_fibril(Symmetry(4.82, -1.49, 2), 49, seed=647236125)
+    survey = Known(helix, filaments=10, pixel_angstrom=2.0, box_px=96, dose=15.0, **SHAPE).survey
+    best = stackings(survey, find_sections(survey)[0], survey.layer_lines[0], survey.basis(0.0))[0]
+    fit = refine(survey.sample, best.model.with_lines(), tracks=best.tracks, schedule=Schedule(rounds=2))
+    excess_deg = [np.degrees(each.step.drift[0]) * 4.82 for each in fit.followed]
+    assert fit.members.all()
+    assert np.abs(excess_deg).max() < 0.3
+
+
+def test_a_fit_survives_lines_that_overlap_more_than_their_heights_show(straight):
+    """The tracks undo the lattice's twist, so lines that seem far apart are all the same wave."""
+    true, twisted = straight.model.lattice, straight.model.lattice.drifted(np.radians(0.25))
+    tracks = [track.reindexed(true, twisted) for track in straight.tracks[:6]]
+    sample, model = straight.sample.part(range(6)), replace(straight.model, lattice=twisted)
+    flexible = replace(model, flexibility=replace(model.flexibility, twist_spread=np.radians(0.5)))
+    fit = refine(sample, flexible, tracks=tracks, schedule=Schedule(rounds=6, tolerance=-np.inf))
+    assert fit.members.all()
+    assert np.median([each.likeness for each in fit.followed]) == pytest.approx(1, abs=0.1)
+
+
+def test_a_strip_with_weak_lines_and_a_full_profile_is_doubtful(slow):
+    """Its fitted contrast is as low as its lines, and must not excuse them."""
+    first, *others = slow.fit.followed
+    weak = replace(first, likeness=0.6, step=replace(first.step, track=replace(first.track, contrast=0.6)))
+    assert doubtful(slow.sample.strips, slow.fit.model, [weak, *others]).tolist() == [True] + [False] * 9

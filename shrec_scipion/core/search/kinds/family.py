@@ -11,14 +11,20 @@ from typing import Iterator, Sequence
 
 import numpy as np
 
+from shrec_scipion.core.align.follow import Followed
+from shrec_scipion.core.filaments.profile import brightness
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.model.layer_lines import strengths
 from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.prior import Flexibility
+from shrec_scipion.core.model.sample import Sample
 from shrec_scipion.core.model.spectrum import LOWEST_HEIGHT
 from shrec_scipion.core.search.fitter import Hypothesis
 from shrec_scipion.core.search.kinds.members import profile_of
+from shrec_scipion.core.search.kinds.settings import KINDS
+from shrec_scipion.core.search.queue import Budget
 from shrec_scipion.core.search.standing import Standing
+from shrec_scipion.core.search.survey import Survey
 
 # The orders of the basic lines are changed by up to this much, and the sheet turns by up to this angle.
 REACH, LARGEST_TURN_DEG = 4, 20.0
@@ -68,6 +74,33 @@ def relatives(standing: Standing) -> list[Hypothesis]:
         if is_new and len(chosen) < FITTED:
             chosen.append(Hypothesis(_moved_outwards(standing, model, lattice, wider), promise=score))
     return chosen
+
+
+def hidden_relatives(sample: Sample, model: HelixModel, followed: Sequence[Followed]) -> np.ndarray:
+    """(f,) True for the strips that fit their kind worst, if a relative of it fits them clearly better.
+
+    A rare tube with one strand more can have the same layer lines and nearly the same width. It then fits too
+    well to be a stranger, and is too rare to put its own lattice among the rivals.
+
+    Args:
+        sample, followed: the kind's strips, and their fits under its `model`.
+    """
+    count, nothing = KINDS.fewest_filaments, np.zeros(len(followed), bool)
+    if len(followed) < 2 * count or model.is_bunched:
+        return nothing
+    match = np.array([each.likeness for each in followed]) / np.abs(brightness(sample.strips))
+    worst = np.argsort(match)[: max(count, round(KINDS.smallest_share * len(match)))]
+    survey = Survey(sample.part(worst).strips, model.basis.radius_angstrom, sample.workers, sample.noise)
+    standing = Standing(survey, survey.basis(model.basis.resolution_angstrom), Budget(np.inf), known=[model])
+    hypotheses, own = relatives(standing), _reduced(model).lattice
+    if all(each.model.lattice.matches(own, HEIGHT_ERROR) for each in hypotheses):
+        return nothing
+    for each in hypotheses:
+        standing.fit(each, "relatives of a known kind")
+    best, needed = standing.leader, (1 + KINDS.clear_preference) * sum(followed[i].line_gain for i in worst)
+    if best is None or best.line_evidence < needed or best.model.lattice.matches(own, HEIGHT_ERROR):
+        return nothing
+    return match <= max(match[worst].max(), (match[worst].mean() + np.median(match)) / 2)
 
 
 def family_numbers(models: Sequence[HelixModel]) -> list[int | None]:

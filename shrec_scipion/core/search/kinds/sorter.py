@@ -4,6 +4,7 @@
    If its filaments then disagree about the best lattice, it is split by their votes, and each part searched.
 2. The filaments that no known kind fits well, the *strangers*, get a search of their own. Its
    winner is a new kind if it fits them clearly better than the known kinds do. That is repeated.
+   A kind's worst filaments are searched too, if a tube of its family fits them better.
 3. Every filament goes to its best kind. A kind that was found among others is searched again on its own
    filaments, so that no answer is a blend.
 4. A kind whose twist or rise switches between two values is split into its two states.
@@ -14,22 +15,22 @@ A pure sample has one group and no strangers, and so takes one search.
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import combinations
-from typing import Callable, Sequence
+from typing import Callable
 
 import numpy as np
 
-from shrec_scipion.core.align.follow import Followed
 from shrec_scipion.core.filaments.profile import Profile, shows_profile
 from shrec_scipion.core.filaments.widths import profile_groups
-from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.sample import Sample
 from shrec_scipion.core.model.spectrum import LOWEST_HEIGHT
 from shrec_scipion.core.model.track import split_strips
 from shrec_scipion.core.search.base import Finding, Limits
 from shrec_scipion.core.search.entry import Answer, Search, first_of
+from shrec_scipion.core.search.kinds.family import hidden_relatives
 from shrec_scipion.core.search.kinds.found import Found
+from shrec_scipion.core.search.kinds.groups import Group, Input, Sorting
 from shrec_scipion.core.search.kinds.members import (
     by_lattice,
     likeliest_kind,
@@ -49,62 +50,6 @@ log = logging.getLogger(__name__)
 PROBED = 6
 # The input's radius, which the user may have stated, holds for a kind with this share of the sample.
 MOST_OF = 0.75
-
-
-@dataclass(frozen=True)
-class Group:
-    """One kind: its strips, and the answer of their search.
-
-    Attributes:
-        state_of: if it is a kind's rarer state, the `strips` of the commoner one.
-    """
-
-    answer: Answer
-    strips: list[Strip]
-    state_of: list[Strip] | None = None
-
-    @property
-    def model(self) -> HelixModel:
-        return self.answer.finding.models[0]
-
-    @property
-    def segments(self) -> int:
-        return sum(len(strip.segments) for strip in self.strips)
-
-
-@dataclass(frozen=True)
-class Sorting:
-    """What a sample holds.
-
-    Attributes:
-        solved, unsolved: the kinds with a symmetry and those without, each largest first. If none is solved,
-            `unsolved` has at least the first search's answer.
-        followed: (solved, f) each strip's fit under each kind. Empty if strips were cut anew.
-        filament_segments: how many segments lie on filament, and not on ice.
-        unexplained_share: the share of those that fit no solved kind well.
-    """
-
-    solved: list[Group]
-    unsolved: list[Group]
-    followed: list[list[Followed]] = field(default_factory=list)
-    filament_segments: int = 0
-    unexplained_share: float = 0.0
-
-
-@dataclass(frozen=True)
-class Input:
-    """The whole input, of which the sample is the first part.
-
-    Attributes:
-        first, radius_angstrom: as for `Search.until`. A pure sample is searched with these.
-        widest_radius_angstrom: a profile that is wider has taken in its neighbours.
-        straighten_apart: makes the strips of some filaments again, by a profile learnt from them alone.
-    """
-
-    first: Callable[[float], Sequence[Strip]]
-    radius_angstrom: float
-    widest_radius_angstrom: float
-    straighten_apart: Callable[[np.ndarray], list[Strip]]
 
 
 class Sorter:
@@ -135,10 +80,8 @@ class Sorter:
         while self._searches < KINDS.most_searches and self._is_large(left := self._strangers() & ~done):
             done = done | self._search(left, KINDS.effort)
             self._try_all_kinds(self._strangers())
-        if len(self._kinds) > 1:
-            # A group may have held filaments of a relative, which its model fits well enough to hide them.
-            near = near_in_profile(self._strips, [kind.model for kind in self._kinds]) & self._is_filament
-            self._kinds = [kind.tried_on(self._sample, each) for kind, each in zip(self._kinds, near)]
+        self._try_near_kinds()
+        self._look_for_relatives()
         self._pool_twins()
         self._search_each_alone()
         return self._sorting()
@@ -174,6 +117,28 @@ class Sorter:
         found = replace(Found.of(self._sample, answer, group), passed_over=passed_over)
         is_kept, shown = self._admit(found), ~strangers(self._strips, [found.model], [found.followed])
         return shown if shown.any() and (is_kept or answer.is_partial) else group
+
+    def _try_near_kinds(self) -> None:
+        """A group may have held filaments of a relative, which its model fits well enough to hide them."""
+        if len(self._kinds) > 1:
+            near = near_in_profile(self._strips, [kind.model for kind in self._kinds]) & self._is_filament
+            self._kinds = [kind.tried_on(self._sample, each) for kind, each in zip(self._kinds, near)]
+
+    def _look_for_relatives(self) -> None:
+        """Search among each kind's worst strips, if they prefer another lattice. Each strip is asked once."""
+        number, asked = 0, np.zeros(len(self._strips), bool)
+        while number < len(self._kinds) and self._searches < KINDS.most_searches:
+            kind, own, count = self._kinds[number], self._owners() == number, len(self._kinds)
+            members, hidden = np.flatnonzero(own), own & ~asked
+            followed = [kind.followed[index] for index in members]
+            hidden[members] &= hidden_relatives(self._sample.part(members), kind.model, followed)
+            if self._is_large(hidden):
+                asked |= hidden
+                self._search(hidden, KINDS.effort, own & ~hidden)
+                self._try_all_kinds(self._strangers())
+                self._try_near_kinds()
+            # A kind that has given up one relative may hold another.
+            number += len(self._kinds) <= count
 
     def _straighten_apart(self, group: np.ndarray) -> None:
         """Find the axes of the group's filaments again, since they were centred as the commonest kind is."""
