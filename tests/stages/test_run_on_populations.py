@@ -87,3 +87,13 @@ def test_limits_are_checked_against_the_kind_that_is_asked_for(make_project, tmp
     assert same_symmetry(result.symmetry, TUBE.symmetry)
     assert result.judgement.cause is Cause.LIMITS_CONTRADICTED
     assert result.kinds[0].verdict == "confident"
+
+
+def test_the_views_of_a_flat_filament_that_hardly_twists_are_not_kinds(make_project, tmp_path):
+    """Seen on its edge and on its face, it has two profiles."""
+    ribbon = discrete_helix(Symmetry(46.6, 1.4, 2), 4, 50, seed=73)
+    shape = {"segments_per_filament": 24, "step_angstrom": 50.0, "twist_wander_deg": 2.0}
+    project = make_project(ribbon, filaments=24, pixel_angstrom=4.0, box_px=56, seed=1, **shape)
+    result = run(project.star, tmp_path, ONE_THREAD)
+    assert not result.kinds
+    assert same_symmetry(result.symmetry, ribbon.symmetry, 0.005, 0.15)

@@ -11,9 +11,11 @@ from shrec_scipion.core.align.refine import Fit
 from shrec_scipion.core.align.tracking import contrasts, follow_all, track_strips
 from shrec_scipion.core.filaments.profile import Profile, shows_profile
 from shrec_scipion.core.filaments.widths import own_profiles, shapes
+from shrec_scipion.core.helix.forms import slowest_family
 from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.sample import Sample
 from shrec_scipion.core.search.kinds.settings import KINDS
+from shrec_scipion.core.search.slow.straight import HIGHEST_CN
 from shrec_scipion.core.types import Strip
 from shrec_scipion.core.verdict.compare import is_within
 from shrec_scipion.core.verdict.settings import VERDICT
@@ -71,6 +73,17 @@ def is_mixture(strips: Sequence[Strip], fits: Sequence[Fit], is_settled: bool) -
     return bool(min(counts) >= max(KINDS.fewest_filaments, share * is_filament.sum()))
 
 
+def shows_few_views(fit: Fit) -> bool:
+    """Whether a filament twists so little that it shows under half of the profiles that its section has.
+
+    Filaments of that one kind then differ in profile, and in the lattice that they prefer.
+    """
+    fold, rate_deg = slowest_family(fit.model.lattice, fit.model.basis.radius_angstrom)
+    turn_deg = abs(rate_deg) * np.median([np.ptp(track.along_angstrom) for track in fit.tracks])
+    # Opposite views have the same profile. A tube of many protofilaments has much the same in all.
+    return bool(fold <= HIGHEST_CN and turn_deg < 180 / np.lcm(fold, 2))
+
+
 def by_lattice(sample: Sample, group: np.ndarray, fits: Sequence[Fit]) -> list[np.ndarray]:
     """The (f,) `group` in parts, by the lattice that each strip fits best. Whole, unless the vote is split.
 
@@ -81,7 +94,7 @@ def by_lattice(sample: Sample, group: np.ndarray, fits: Sequence[Fit]) -> list[n
         fits: of a search of the group, best first.
     """
     rivals = [fit for fit in fits[1:] if _followers(fit, fits[0]).sum() >= KINDS.fewest_filaments]
-    if not rivals:
+    if not rivals or shows_few_views(fits[0]):
         return [group]
     part, best = sample.part(np.flatnonzero(group)), np.full(len(group), -1)
     views, unplaced = part.views(fits[0].model.basis.resolution_angstrom), [None] * len(part.strips)

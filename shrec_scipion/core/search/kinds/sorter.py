@@ -35,6 +35,7 @@ from shrec_scipion.core.search.kinds.members import (
     by_lattice,
     likeliest_kind,
     near_in_profile,
+    shows_few_views,
     strangers,
     unlikeness,
 )
@@ -73,7 +74,9 @@ class Sorter:
     def sort(self) -> Sorting:
         """The kinds, each with the answer on its own strips."""
         self._groups = self._by_profile()
-        done = np.any([self._search(group, 1.0) for group in self._groups], axis=0)
+        done = self._search(self._groups[0], 1.0)
+        for group in self._groups[1:]:
+            done = done | self._search(group, 1.0)
         if not self._kinds:
             return Sorting([], [Group(answer, self._chosen(chosen)) for answer, chosen in self._unsolved])
         self._try_all_kinds(self._strangers())
@@ -106,7 +109,12 @@ class Sorter:
             self._straighten_apart(group)
         search = self._free if self._searches or self._wanted else self._asked
         search = replace(search, effort=effort * search.effort, stops_at_mixture=True)
-        answer, self._searches = self._searched(group, search, _has_model), self._searches + 1
+        answer = self._searched(group, search, _has_model)
+        if not (self._searches or group.all()) and any(map(shows_few_views, answer.finding.fits[:1])):
+            # The groups of profiles may be no more than views of one kind, which a search needs together.
+            self._groups = [np.ones(len(group), bool)]
+            return self._search(self._groups[0], effort)
+        self._searches += 1
         if not answer.finding.models:
             self._unsolved.append((answer, group))
             return group
