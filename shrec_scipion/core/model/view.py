@@ -79,8 +79,8 @@ class Noise:
         )
 
     def at(self, frequency: np.ndarray) -> np.ndarray:
-        # The frequencies are evenly spaced, which makes this several times as fast as `np.interp`.
         """The noise power at these frequencies, in 1/Å, of any shape."""
+        # The frequencies are evenly spaced, which makes this several times as fast as `np.interp`.
         place = np.clip(
             np.asarray(frequency, np.float32) / np.float32(self.frequencies[0]) - 1, 0, len(self.power) - 1
         )

@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 from known_strips import SERIAL, Known
 
-from shrec_scipion.core.align.refine import Schedule, refine, skipped_twist, with_steady_twist
+from shrec_scipion.core.align.fit import fit_lines
+from shrec_scipion.core.align.follow import follow
+from shrec_scipion.core.align.refine import (
+    OVERSHOT_LIKENESS,
+    Schedule,
+    refine,
+    skipped_twist,
+    with_steady_twist,
+)
 from shrec_scipion.core.align.tracking import doubtful
 from shrec_scipion.core.helix.forms import seam_lattices
 from shrec_scipion.core.helix.lattice import Lattice
@@ -114,7 +122,8 @@ def test_tracks_that_drift_at_random_seldom_seem_to_skip(slow):
 def test_no_filament_of_flat_rungs_is_left_twisting_against_the_others():
     """Such a stack looks the same upside down, so only the direction of twist shows a wrong polarity."""
     helix = amyloid_fibril(Symmetry(4.82, -1.49, 2), 49, seed=647236125)
-    survey = Known(helix, filaments=10, pixel_angstrom=2.0, box_px=96, dose=15.0, **SHAPE).survey
+    images = {"pixel_angstrom": 2.0, "box_px": 96, "dose": 15.0, "tilt_spread_deg": 4.0}
+    survey = Known(helix, filaments=10, seed=2, **images, **SHAPE).survey
     best = stackings(survey, find_sections(survey)[0], survey.layer_lines[0], survey.basis(0.0))[0]
     fit = refine(survey.sample, best.model.with_lines(), tracks=best.tracks, schedule=Schedule(rounds=2))
     excess_deg = [np.degrees(each.step.drift[0]) * 4.82 for each in fit.followed]
@@ -122,15 +131,19 @@ def test_no_filament_of_flat_rungs_is_left_twisting_against_the_others():
     assert np.abs(excess_deg).max() < 0.3
 
 
-def test_a_fit_survives_lines_that_overlap_more_than_their_heights_show(straight):
+def test_lines_that_overlap_more_than_their_heights_show_are_found_out_and_fitted_together(straight):
     """The tracks undo the lattice's twist, so lines that seem far apart are all the same wave."""
-    true, twisted = straight.model.lattice, straight.model.lattice.drifted(np.radians(0.25))
-    tracks = [track.reindexed(true, twisted) for track in straight.tracks[:6]]
-    sample, model = straight.sample.part(range(6)), replace(straight.model, lattice=twisted)
-    flexible = replace(model, flexibility=replace(model.flexibility, twist_spread=np.radians(0.5)))
-    fit = refine(sample, flexible, tracks=tracks, schedule=Schedule(rounds=6, tolerance=-np.inf))
-    assert fit.members.all()
-    assert np.median([each.likeness for each in fit.followed]) == pytest.approx(1, abs=0.1)
+    model, first = straight.model, straight.tracks[0]
+    twisted, view = model.lattice.drifted(np.radians(0.9)), straight.views(straight.tracks)[0]
+    few = model.only((model.indices == 0).any(axis=1) & (np.abs(model.orders) < 5))
+    bare = replace(few, lattice=twisted, rings=few.rings * (np.arange(len(few.rings)) == 0)[:, None])
+    track = first.reindexed(model.lattice, twisted)
+
+    def has_overshot(overlap):
+        fitted = fit_lines(bare, [(view, track)] * 8, SERIAL, 8, overlap)[0]
+        return follow(view, fitted, track).likeness < OVERSHOT_LIKENESS
+
+    assert (has_overshot(False), has_overshot(True)) == (True, False)
 
 
 def test_a_strip_with_weak_lines_and_a_full_profile_is_doubtful(slow):
