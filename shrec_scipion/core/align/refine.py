@@ -150,7 +150,7 @@ def refine(
             return None
         unsure = doubtful(sample.strips, model, followed)
         if posterior is not None:
-            overlap = overlap or _has_overshot(followed)
+            overlap |= _has_overshot(followed)
             last, fit = fit, _after_round(model, followed, posterior, fit)
             if not can_go_on or schedule.ends_at(number, fit, last, bool(unsure.any())):
                 return _better_round(last, fit) if last and schedule.compares(number) else fit
