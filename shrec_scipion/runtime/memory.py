@@ -7,8 +7,10 @@ import platform
 
 # From glibc's `malloc.h`.
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
-# Arrays up to the first size, which is the most that glibc allows, come from the heap. It keeps the second.
-LARGEST_ON_HEAP_BYTES, KEPT_FREE_BYTES = 32 << 20, 128 << 20
+# Arrays up to this size come from the heap. It is the most that glibc allows.
+LARGEST_ON_HEAP_BYTES = 32 << 20
+# So much free memory stays in the heap, and is not given back to the system.
+KEPT_FREE_BYTES = 128 << 20
 
 
 def keep_freed_memory() -> None:

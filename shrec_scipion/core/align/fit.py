@@ -45,7 +45,7 @@ def fit_lines(
     Args:
         posed: a view and a track for each strip.
         steps: the most conjugate-gradient steps. They are taken only if the lines overlap.
-        overlap: they are known to, though their heights may not show it.
+        overlap: take those steps even if the lines' heights lie far apart.
 
     Returns:
         The refitted model, and the posterior, which has each line's gain and cost.

@@ -30,6 +30,7 @@ LEADS, TRAILS = "leads", "trails the leader"
 NOT_SHOWN = "dropped: no filament shows it"
 OVERTAKEN = "dropped: the leader that it was to challenge was overtaken first"
 TOO_COSTLY = "dropped: beyond the budget"
+NOT_NEEDED = "dropped: the search stopped before its turn"
 NOTHING_NEW = "had nothing new to propose"
 OUT_OF_BUDGET = "ran out, so no more seeds or moves were asked"
 
@@ -133,6 +134,9 @@ class Queue(Generic[State]):
         while not until(self._scorer) and (self._waiting or self._refill(sources)):
             best = max(range(len(self._waiting)), key=lambda index: self._waiting[index][0].promise)
             self._try(*self._waiting.pop(best))
+        while self._waiting:
+            hypothesis, source = self._waiting.pop(0)
+            self._record(source, NOT_NEEDED, hypothesis.model.symmetry)
 
     def _refill(self, sources: Sequence[Source[State]]) -> bool:
         for source in sources:

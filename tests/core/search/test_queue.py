@@ -152,3 +152,9 @@ def test_a_search_that_was_cut_short_is_never_confident_and_reads_no_more_filame
         assert (
             judgement.verdict != "confident" and judgement.is_cut_short and not judgement.may_pass_with_more
         )
+
+
+def test_a_search_that_is_told_to_stop_does_so_at_once_and_lists_what_was_waiting():
+    scorer = Scorer(peak_at(3))
+    Queue(scorer, scorer.budget).run([seed(2, 3)], until=lambda state: bool(state.fits))
+    assert outcomes(scorer) == [("seed", 2, queue.LEADS), ("seed", 3, queue.NOT_NEEDED)]

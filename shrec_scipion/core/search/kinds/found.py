@@ -29,7 +29,7 @@ class Found:
         searched: (f,) the strips among which the search could choose.
         tried: (f,) those that were fitted under the model. Fitting is slow, so it is done only as needed.
         passed_over: (f,) those that were kept from the search because they preferred another lattice. If
-            they prove to be of this kind, its verdict was not fair.
+            they prove to be of this kind, it must be judged again, with their votes counted.
     """
 
     answer: Answer

@@ -61,8 +61,8 @@ def strangers(
 def is_mixture(strips: Sequence[Strip], fits: Sequence[Fit], is_settled: bool) -> bool:
     """Whether many filaments plainly follow the first of these fits, and many others plainly do not.
 
-    A fit that is not yet settled has lost some filaments of its own. Then only those count that follow a
-    rival, and they must be so many that the leader could not be confident anyway.
+    Until a fit is settled, it poses some filaments of its own kind wrongly. So only those count against it
+    that follow a rival, and they must be so many that it could not be confident anyway.
     """
     leader, is_filament = fits[0], shows_profile(strips)
     is_other = strangers(strips, [leader.model], [leader.followed]) & is_filament & is_settled

@@ -11,7 +11,7 @@ from shrec_scipion.core.settings import setting
 class KindSettings:
     """A *stranger* is a filament that no known kind fits well."""
 
-    most_searches: int = setting(16, "searches", "The sorting stops after so many, with what it has found.")
+    most_searches: int = setting(16, "searches", "After so many, no more kinds are sought within a group.")
     fewest_filaments: int = setting(3, "filaments", "A group with fewer filaments is too small to search.")
     smallest_share: float = setting(
         0.03, "share of the length", "A group with less of the sample is too small to search."
@@ -36,7 +36,7 @@ class KindSettings:
     better_lattice: float = setting(
         1.2,
         "ratio of log likelihoods",
-        "So much will do if its Bessel orders differ. A flawed model favours wrong ones by a few per cent.",
+        "So much will do for an unrelated lattice. A flawed model favours a wrong one by a few per cent.",
     )
     unexplained_share: float = setting(
         0.25, "share of the length", "With so much filament in no solved kind, no verdict is confident."

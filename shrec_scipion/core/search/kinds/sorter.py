@@ -23,6 +23,7 @@ import numpy as np
 
 from shrec_scipion.core.filaments.profile import Profile, shows_profile
 from shrec_scipion.core.filaments.widths import profile_groups
+from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.sample import Sample
 from shrec_scipion.core.model.spectrum import LOWEST_HEIGHT
 from shrec_scipion.core.model.track import split_strips
@@ -121,7 +122,9 @@ class Sorter:
         parts = list(filter(self._is_large, by_lattice(self._sample, group, answer.finding.fits)))
         if len(parts) > 1 and self._searches + len(parts) <= KINDS.most_searches:
             parts.sort(key=lambda part: -self._sizes @ part)
-            return np.any([self._search(part, effort, passed_over | group & ~part) for part in parts], axis=0)
+            done = np.any([self._search(part, effort, passed_over | group & ~part) for part in parts], axis=0)
+            if self._kinds:
+                return done
         found = replace(Found.of(self._sample, answer, group), passed_over=passed_over)
         is_kept, shown = self._admit(found), ~strangers(self._strips, [found.model], [found.followed])
         return shown if shown.any() and (is_kept or answer.is_partial) else group
@@ -134,9 +137,13 @@ class Sorter:
 
     def _look_for_relatives(self) -> None:
         """Search among each kind's worst strips, if they prefer another lattice. Each strip is asked once."""
-        number, asked = 0, np.zeros(len(self._strips), bool)
-        while number < len(self._kinds) and self._searches < KINDS.most_searches:
-            kind, own, count = self._kinds[number], self._owners() == number, len(self._kinds)
+        asked = np.zeros(len(self._strips), bool)
+        cleared: list[HelixModel] = []
+        while self._searches < KINDS.most_searches:
+            left = [kind for kind in self._kinds if not any(kind.model is model for model in cleared)]
+            if not left:
+                return
+            kind, own, count = left[0], self._owners() == self._kinds.index(left[0]), len(self._kinds)
             members, hidden = np.flatnonzero(own), own & ~asked
             followed = [kind.followed[index] for index in members]
             hidden[members] &= hidden_relatives(self._sample.part(members), kind.model, followed)
@@ -146,7 +153,8 @@ class Sorter:
                 self._try_all_kinds(self._strangers())
                 self._try_near_kinds()
             # A kind that has given up one relative may hold another.
-            number += len(self._kinds) <= count
+            if len(self._kinds) <= count:
+                cleared.append(kind.model)
 
     def _straighten_apart(self, group: np.ndarray) -> None:
         """Find the axes of the group's filaments again, since they were centred as the commonest kind is."""
@@ -247,6 +255,9 @@ class Sorter:
             if not (kind.is_sound and kind.stands_apart(others)):
                 self._kinds = others
                 self._leave_unsolved(kind)
+        if len(self._kinds) < len(owned):
+            # The others take over its strips, on which they have not been judged.
+            self._search_each_alone()
 
     def _search_for(self, place: int) -> Search:
         return self._asked if place == self._wanted else self._free
@@ -268,7 +279,8 @@ class Sorter:
             return replace(kind, answer=kind.answer.in_doubt() if is_afresh else kind.answer)
         if answer.finding.models[0] is kind.model:
             return replace(kind, answer=answer)
-        return Found.of(self._sample, answer, chosen).tried_on(self._sample, kind.tried & self._strangers())
+        found = replace(Found.of(self._sample, answer, chosen), passed_over=kind.passed_over & ~chosen)
+        return found.tried_on(self._sample, kind.tried & (self._strangers() | kind.passed_over))
 
     def _sorting(self) -> Sorting:
         is_stranger, unsolved = self._strangers(), []

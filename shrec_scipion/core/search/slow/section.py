@@ -172,6 +172,7 @@ def _is_echo(fit: Fit, fits: Sequence[Fit]) -> bool:
     return any(
         other.model.lattice.orders[0] == fit.model.lattice.orders[0]
         and abs(other_rate - rate) < SLOW.twist_spread * other_rate
+        and other.line_evidence > SLOW.contender * fit.line_evidence
         and (other_skipped, -other.evidence) < (skipped, -fit.evidence)
         for other, (other_skipped, other_rate) in zip(fits, map(twists, fits))
     )
