@@ -67,14 +67,10 @@ def next_steps(result: Result) -> list[Step]:
         # A late step failed, so there is nothing to refine.
         return []
     rival = _rival_step(result, out) if then == COMPARE else []
-    refine = Step("Refine with RELION from these poses and this map, then sharpen.", _refine_lines(out))
-    return [
-        refine,
-        *_relion_step(result, out),
-        *_cryosparc_step(result, out),
-        *rival,
-        *_paper_step(result, out),
-    ]
+    paper = _paper_step(result, out)
+    verb = "Or refine further" if paper else "Refine"
+    refine = Step(f"{verb} with RELION from these poses and this map, then sharpen.", _refine_lines(out))
+    return [*paper, refine, *_relion_step(result, out), *_cryosparc_step(result, out), *rival]
 
 
 def _paper_step(result: Result, out: str) -> list[Step]:
@@ -82,7 +78,7 @@ def _paper_step(result: Result, out: str) -> list[Step]:
     if result.verdict != CONFIDENT or not (found.get("polished") and "resolution_angstrom" in found):
         return []
     words = ["shrec", "deposit", out, "-o", _beside(out, "deposition")]
-    return [Step("Or write the files that a paper and the EMDB need.", _lines(words))]
+    return [Step("The map is finished. Write the files that a paper and the EMDB need.", _lines(words))]
 
 
 def _advised(result: Result) -> tuple[str, str]:

@@ -13,8 +13,8 @@ from shrec_scipion.relion.commands import point_group
 from shrec_scipion.report import paper
 
 UPLOADS = {
-    results.SHARPENED: "The sharpened map",
-    results.MAP: "The map, not sharpened",
+    results.SHARPENED: "The sharpened map, which is 0 outside a cylinder",
+    results.MAP: "The map, not sharpened, which is 0 outside a cylinder",
     results.HALF_MAPS[0]: "Half map",
     results.HALF_MAPS[1]: "Half map",
     results.MASK: "Mask",
@@ -28,6 +28,8 @@ OTHER_FILES = {
     results.MODEL_FSC_XML: "The FSC between the map and the atomic model",
     results.REPORT: "The figures",
 }
+# The contour level that is suggested, in standard deviations. It is only a place to start.
+CONTOUR_SPREADS = 2
 
 
 def fsc_xml(title: str, per_angstrom: np.ndarray, fsc: np.ndarray) -> str:
@@ -57,8 +59,11 @@ def chimerax_script(result: Result, symmetry: Symmetry, shown: str, length_angst
     )
 
 
-def guide(result: Result, written: Container[str]) -> str:
-    """Which file is which, the fields of the EMDB's form, and a paragraph for the methods."""
+def guide(result: Result, written: Container[str], spread: float | None = None) -> str:
+    """Which file is which, the fields of the EMDB's form, and a paragraph for the methods.
+
+    `spread` is the standard deviation of the primary map within the mask.
+    """
     uploads, others = (
         [f"{name:22}{text}" for name, text in files.items() if name in written]
         for files in (UPLOADS, OTHER_FILES)
@@ -69,7 +74,11 @@ def guide(result: Result, written: Container[str]) -> str:
         for fact in paper.deposition(result)
     ]
     fields.append(f"Voxel size (Å): {result.measurements['pixel_angstrom']:g}")
-    fields.append("Contour level: choose it in ChimeraX.")
+    if spread:
+        fields.append(
+            f"Contour level: {CONTOUR_SPREADS * spread:.3g} ({CONTOUR_SPREADS} standard deviations of the "
+            "primary map within the mask. Look at it in ChimeraX, and adjust it.)"
+        )
     sections = {
         "Files for the EMDB": uploads,
         "Other files": others,

@@ -86,7 +86,8 @@ FIGURES = {
         "Cross-section and unrolled wall",
         "The wall is cut open and seen from outside, so right-handed helices climb to the right. Dots are "
         "copies of one point, and the arrow is one rise and twist. Any symmetry gives a regular lattice: "
-        "the right one also gives compact subunits, where a wrong one gives rings, arcs and streaks.",
+        "the right one also gives compact subunits, where a wrong one gives rings, arcs and streaks. "
+        "In a fine map, α-helices show as straight rods.",
         (WIDE_INCHES, 3.7),
         rivals.draw_lattice,
         lambda source: source.candidate_count or source.has("wall"),

@@ -22,7 +22,7 @@ def hand_evidence(result: Result) -> str:
     found, mirrored = result.measurements, result.options.mirrored
     if found.get("hand_from_protein"):
         text = (
-            "This form makes the map's α-helices right-handed, as they must be, and leads its mirror image "
+            "With this hand the map's α-helices are right-handed. It is favoured over the mirror image "
             f"by {abs(found['alpha_helix_sigma']):.1f} standard errors."
         )
         if "images_mirrored" not in found:

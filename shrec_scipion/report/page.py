@@ -80,7 +80,7 @@ def _page(result: Result, source: Source, numbers: list[int], pictures: list[dic
         result=result,
         version=__version__,
         subject=SUBJECTS.get(result.method, subject),
-        name=result.options.input or "",
+        name=result.options.micrographs or result.options.input or "",
         colour=words.verdict_colour(result),
         contradictions=[(words.contradiction_heading(each), each.note) for each in result.contradictions],
         notes=words.plain_notes(result),

@@ -58,7 +58,10 @@ def methods(result: Result) -> str:
     if result.verdict != NONE and "segments_posed" in found:
         sentences.append(f"{found['segments_posed']:,.0f} segments were given a pose.")
     if found.get("polished"):
-        sentences.append("Poses, defocus and map were then refined at the images' own pixel size.")
+        sentences.append(
+            "Poses, defocus and map were then refined at the images' own pixel size, with the helical "
+            "symmetry imposed."
+        )
     sentences += [_resolution(result), _sharpening(result), _model(result), _hand(result)]
     return " ".join(filter(None, sentences))
 

@@ -63,6 +63,9 @@ def test_the_files_for_the_emdb_are_the_runs_own_and_are_valid(run, out):
         assert name in guide and mrcfile.validate(out / name)
         assert (out / name).read_bytes() == (run / name).read_bytes()
     assert f"Resolution (Å): {stated['resolution_angstrom']:.1f}" in guide and "mirror image" in guide
+    primary = mrcfile.read(next(out / name for name in ("sharpened.mrc", "map.mrc") if name in guide))
+    is_enclosed = primary > float(guide.split("Contour level: ")[1].split()[0])
+    assert 0.01 < is_enclosed[mrcfile.read(out / "mask.mrc") > 0.5].mean() < 0.4
     points = ElementTree.parse(out / "fsc.xml").getroot()
     x, y = np.array([[float(point.findtext(name)) for name in "xy"] for point in points]).T
     assert x[-1] == 0.5 / PIXEL and y[x < 1.001 / stated["resolution_angstrom"]].min() > 0.143

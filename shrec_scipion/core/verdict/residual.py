@@ -71,7 +71,10 @@ class Residual:
         inside = np.array([line.height * model.basis.resolution_angstrom < 1 for line in lines], bool)
         certain = rows[inside & np.array([line.is_certain for line in lines], bool)]
         missed = _missed_lines(left, before, before[rows].max(initial=0))
-        explained = np.where(inside, np.clip(1 - after[rows] / (before[rows] + 1e-9), 0, 1), np.nan)
+        # A line of high order begins far from the meridian, which may lie beyond the resolution.
+        begins = np.array([np.hypot(line.height, line.onset) for line in lines])
+        is_tested = begins * model.basis.resolution_angstrom < 1
+        explained = np.where(is_tested, np.clip(1 - after[rows] / (before[rows] + 1e-9), 0, 1), np.nan)
         share = 1 - after[certain].sum() / before[certain].sum() if before[certain].any() else np.nan
         return Residual(explained, float(np.clip(share, 0, 1)), missed, halves)
 

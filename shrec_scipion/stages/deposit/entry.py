@@ -213,12 +213,19 @@ def _warnings(result: Result) -> list[str]:
     return [note for note, is_due in holds.items() if is_due]
 
 
+def _spread_in_mask(folder: Path) -> float:
+    """The standard deviation of the primary map, weighted by the mask."""
+    primary = next(folder / name for name in (results.SHARPENED, results.MAP) if (folder / name).exists())
+    volume, mask = read_map(primary)[0], read_map(folder / results.MASK)[0]
+    return float(np.sqrt(np.cov(volume[mask > 0], aweights=mask[mask > 0])))
+
+
 def _write_texts(folder: Path, result: Result, plots: dict[str, Any], script: str) -> None:
     frequency = plots["fsc_per_angstrom"]
     content = {results.CHIMERAX: script, results.FSC_XML: texts.fsc_xml("Half maps", frequency, plots["fsc"])}
     if "fsc_model" in plots:
         content[results.MODEL_FSC_XML] = texts.fsc_xml("Map and model", frequency, plots["fsc_model"])
     written = {results.REPORT, *content, *(path.name for path in folder.iterdir())}
-    content[results.GUIDE] = texts.guide(result, written)
+    content[results.GUIDE] = texts.guide(result, written, _spread_in_mask(folder))
     for name, text in content.items():
         (folder / name).write_text(text, encoding="utf-8", errors="replace")

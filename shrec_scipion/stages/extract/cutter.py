@@ -162,7 +162,8 @@ class Cutter:
         cut_px, box_px = self.sizes.grid(pixel)
         reason = (
             f"{segments:,} segments were cut from {filaments:,} filaments on {len(used):,} micrographs: "
-            f"{box_px} pixels of {pixel * cut_px / box_px:.4g} Å, every {self.sizes.spacing_angstrom:g} Å."
+            f"boxes of {box_px} pixels of {pixel * cut_px / box_px:.4g} Å, "
+            f"every {self.sizes.spacing_angstrom:g} Å."
         )
         measurements: Measurements = {
             "segments": segments,

@@ -90,7 +90,7 @@ def recut(
     )
     note = (
         "For the polishing, the segments were cut again from the micrographs, centred on the fitted axis: "
-        f"{images.box_px} pixels of {images.pixel_angstrom:.4g} Å."
+        f"boxes of {images.box_px} pixels of {images.pixel_angstrom:.4g} Å."
     )
     notes = [*particles.notes, note]
     return replace(particles, segments=segments, images=images, table=fine, notes=notes, extracted=folder)

@@ -253,7 +253,7 @@ class Polisher:
         at_once = max(POLISH.tasks_at_once, self._workers.ranks * self._workers.threads)
         total = _Sums.empty()
         for start in range(0, len(tasks), at_once):
-            label = f"Polishing filaments from {len(total.followed) + 1} of {len(layouts)}"
+            label = f"Polishing all filaments, part {start // at_once + 1} of {-(-len(tasks) // at_once)}"
             for part in self._workers.map(
                 lambda indices: self._sums(indices, guides, models), tasks[start : start + at_once], label
             ):

@@ -20,7 +20,7 @@ from shrec_scipion.core.model.prior import Flexibility
 from shrec_scipion.core.model.sample import Sample
 from shrec_scipion.core.model.spectrum import LOWEST_HEIGHT
 from shrec_scipion.core.search.fitter import Hypothesis
-from shrec_scipion.core.search.kinds.members import profile_of
+from shrec_scipion.core.search.kinds.members import differs_by_view, profile_of
 from shrec_scipion.core.search.kinds.settings import KINDS
 from shrec_scipion.core.search.queue import Budget
 from shrec_scipion.core.search.standing import Standing
@@ -86,7 +86,7 @@ def hidden_relatives(sample: Sample, model: HelixModel, followed: Sequence[Follo
         sample, followed: the kind's strips, and their fits under its `model`.
     """
     count, nothing = KINDS.fewest_filaments, np.zeros(len(followed), bool)
-    if len(followed) < 2 * count or model.is_bunched:
+    if len(followed) < 2 * count or differs_by_view(model):
         return nothing
     match = np.array([each.likeness for each in followed]) / np.abs(brightness(sample.strips))
     worst = np.argsort(match)[: max(count, round(KINDS.smallest_share * len(match)))]
@@ -107,13 +107,13 @@ def family_numbers(models: Sequence[HelixModel]) -> list[int | None]:
     """For each model, a number from 1 that it shares with its relatives. None if it has none."""
     first = list(range(len(models)))
     for later, model in enumerate(models):
-        related = [first[index] for index in range(later) if _are_related(models[index], model)]
+        related = [first[index] for index in range(later) if are_related(models[index], model)]
         first = [min(related) if related and each in (*related, later) else each for each in first]
     shared = [each for each in dict.fromkeys(first) if first.count(each) > 1]
     return [shared.index(each) + 1 if each in shared else None for each in first]
 
 
-def _are_related(first: HelixModel, second: HelixModel) -> bool:
+def are_related(first: HelixModel, second: HelixModel) -> bool:
     """Whether they are two tubes of one surface lattice, whose widths differ as their orders demand."""
     radius, wider = wall_radius_angstrom(first), profile_of(second).shift_from(profile_of(first))
     own = _reduced(first).lattice

@@ -9,10 +9,12 @@ from typing import Sequence
 import numpy as np
 
 from shrec_scipion.core.align.follow import Followed
+from shrec_scipion.core.helix.forms import slowest_family
 from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.sample import Sample
 from shrec_scipion.core.search.entry import Answer
-from shrec_scipion.core.search.kinds.members import tracked_where
+from shrec_scipion.core.search.kinds.family import are_related
+from shrec_scipion.core.search.kinds.members import differs_by_view, tracked_where
 from shrec_scipion.core.search.kinds.settings import KINDS
 from shrec_scipion.core.verdict.cause import Cause
 from shrec_scipion.core.verdict.compare import SAME_HEIGHT
@@ -83,14 +85,29 @@ class Found:
         return np.max([self._margin_over(each) * each.gains for each in others], axis=0)
 
     def _margin_over(self, other: Found) -> float:
-        """Two models of one kind can differ much, by the views that each has seen. So can slow helices."""
-        is_slow = self.model.is_bunched or other.model.is_bunched
-        may_be_alike = is_slow or self.has_lattice_of(other) or other.has_lattice_of(self)
-        return KINDS.better_fit if may_be_alike else KINDS.better_lattice
+        """The factor by which it must fit a strip better. It is least where its width speaks for it too."""
+        has_views = differs_by_view(self.model) or differs_by_view(other.model)
+        if has_views or self.has_lattice_of(other) or other.has_lattice_of(self):
+            # Two models of one kind can differ much, by the views that each has seen.
+            return KINDS.better_fit
+        return 1 + KINDS.clear_preference if are_related(other.model, self.model) else KINDS.better_lattice
 
     def stands_apart(self, others: Sequence[Found]) -> bool:
         """Whether it keeps enough strips of its own beside the others."""
         return bool(self.wins(others).sum() >= KINDS.fewest_filaments)
+
+    def repeats(self, other: Found) -> bool:
+        """Whether it has the other's symmetry, and too few filaments to show that its structure differs.
+
+        A few filaments that were centred or posed wrongly fit a model of their own better than their kind's.
+        """
+        ours, theirs = (
+            abs(slowest_family(each.lattice, each.basis.radius_angstrom)[1])
+            for each in (self.model, other.model)
+        )
+        is_alike = self.has_lattice_of(other) and other.has_lattice_of(self)
+        is_few = self.wins([other]).sum() < VERDICT.fewest_filaments
+        return bool(is_few and is_alike and abs(ours - theirs) < VERDICT.twist_spread * theirs)
 
     def is_new(self, known: Sequence[Found]) -> bool:
         """Whether it wins enough strips that the known kinds were tried on, by more than its lines cost."""

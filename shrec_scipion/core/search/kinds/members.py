@@ -73,6 +73,11 @@ def is_mixture(strips: Sequence[Strip], fits: Sequence[Fit], is_settled: bool) -
     return bool(min(counts) >= max(KINDS.fewest_filaments, share * is_filament.sum()))
 
 
+def differs_by_view(model: HelixModel) -> bool:
+    """Whether it twists slowly and has few protofilaments, so that its side views look unlike each other."""
+    return model.is_bunched and slowest_family(model.lattice, model.basis.radius_angstrom)[0] <= HIGHEST_CN
+
+
 def shows_few_views(fit: Fit) -> bool:
     """Whether a filament twists so little that it shows under half of the profiles that its section has.
 
@@ -80,8 +85,8 @@ def shows_few_views(fit: Fit) -> bool:
     """
     fold, rate_deg = slowest_family(fit.model.lattice, fit.model.basis.radius_angstrom)
     turn_deg = abs(rate_deg) * np.median([np.ptp(track.along_angstrom) for track in fit.tracks])
-    # Opposite views have the same profile. A tube of many protofilaments has much the same in all.
-    return bool(fold <= HIGHEST_CN and turn_deg < 180 / np.lcm(fold, 2))
+    # Opposite views have the same profile.
+    return differs_by_view(fit.model) and bool(turn_deg < 180 / np.lcm(fold, 2))
 
 
 def by_lattice(sample: Sample, group: np.ndarray, fits: Sequence[Fit]) -> list[np.ndarray]:

@@ -226,7 +226,8 @@ class Sorter:
                 continue
             owned = [self._owners() == self._kinds.index(kind) for kind in pair]
             chosen = owned[0] | owned[1]
-            search = replace(self._free, stops_at_mixture=True)
+            # Filaments of true twins may well disagree at first, so their search must go on to its end.
+            search = replace(self._free, stops_at_mixture=not pair[1].has_lattice_of(pair[0], LOWEST_HEIGHT))
             answer = self._searched(chosen, search, _has_model) if chosen.any() else None
             if answer and answer.finding.models and not answer.is_partial:
                 pooled = Found.of(self._sample, answer, chosen).tried_on(self._sample, self._strangers())
@@ -252,7 +253,7 @@ class Sorter:
                 for each in self._kinds
                 if each is not kind
             ]
-            if not (kind.is_sound and kind.stands_apart(others)):
+            if not (kind.is_sound and kind.stands_apart(others)) or any(map(kind.repeats, others)):
                 self._kinds = others
                 self._leave_unsolved(kind)
         if len(self._kinds) < len(owned):
