@@ -87,7 +87,7 @@ FIGURES = {
         "The wall is cut open and seen from outside, so right-handed helices climb to the right. Dots are "
         "copies of one point, and the arrow is one rise and twist. Any symmetry gives a regular lattice: "
         "the right one also gives compact subunits, where a wrong one gives rings, arcs and streaks. "
-        "In a fine map, α-helices show as straight rods.",
+        "In a fine map, straight rods can be secondary structure.",
         (WIDE_INCHES, 3.7),
         rivals.draw_lattice,
         lambda source: source.candidate_count or source.has("wall"),

@@ -124,7 +124,8 @@ def test_no_filament_of_flat_rungs_is_left_twisting_against_the_others():
     helix = amyloid_fibril(Symmetry(4.82, -1.49, 2), 49, seed=647236125)
     images = {"pixel_angstrom": 2.0, "box_px": 96, "dose": 15.0, "tilt_spread_deg": 4.0}
     survey = Known(helix, filaments=10, seed=2, **images, **SHAPE).survey
-    best = stackings(survey, find_sections(survey)[0], survey.layer_lines[0], survey.basis(0.0))[0]
+    section = min(find_sections(survey), key=lambda each: abs(abs(each.model.symmetry.twist_deg) - 1.49))
+    best = stackings(survey, section, survey.layer_lines[0], survey.basis(0.0))[0]
     fit = refine(survey.sample, best.model.with_lines(), tracks=best.tracks, schedule=Schedule(rounds=2))
     excess_deg = [np.degrees(each.step.drift[0]) * 4.82 for each in fit.followed]
     assert fit.members.all()
