@@ -180,7 +180,9 @@ def _information(
     transfer = np.tile(projection.transfer, (2, 1))
     lines = slices[levels] * transfer
     lines[:, 0] = 0
-    turned = np.roll(lines, len(projection.transfer), axis=1)
+    # The equator has no phase, so its rates are 0.
+    turned = np.roll(slices[levels], len(projection.transfer), axis=1)
+    turned *= np.tile(projection.side_band_transfer, (2, 1))
     turned[:, len(projection.transfer) :] *= -1
     by_phase = [turned * np.tile(rate, 2)[:, None] for rate in _rates(projection.model)]
     changes = np.stack([*by_phase, tilted[levels] * transfer, lines], axis=2)

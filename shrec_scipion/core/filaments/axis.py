@@ -223,9 +223,12 @@ def _score(blocks: Blocks, template: Template, offsets: np.ndarray) -> float:
     return max(overlap, 0) ** 2 / (blocks.fill.sum() * (model**2 / template.variance).sum() + 1e-30)
 
 
-def best_score(blocks: Blocks, templates: Sequence[Template]) -> float:
-    """The log likelihood of the template that fits best, over that of no filament."""
-    return max(_score(blocks, each, match(blocks, each).sideways_angstrom) for each in templates)
+def best_score(blocks: Blocks, templates: Sequence[Template], variance: np.ndarray) -> float:
+    """The log likelihood of the template that fits best, over that of no filament, at this (v,) noise."""
+    return max(
+        _score(blocks, replace(each, variance=variance), match(blocks, each).sideways_angstrom)
+        for each in templates
+    )
 
 
 def amplitude(blocks: Blocks, templates: Sequence[Template], offsets: np.ndarray) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Iterable, Sequence
 
 from shrec_scipion.core.filaments import axis
@@ -38,7 +38,9 @@ class Guides:
         """The guide that was given to this filament, or else the one that suits its profiles."""
         if filament in self._number_of or len(self._guides) == 1:
             return self._guides[self._number_of.get(filament, 0)]
-        return max(self._guides, key=lambda guide: axis.best_score(blocks, guide.templates))
+        # Scores compare only under one estimate of the noise.
+        variance = self._guides[0].templates[0].variance
+        return max(self._guides, key=lambda guide: axis.best_score(blocks, guide.templates, variance))
 
     def learn(
         self,
@@ -56,9 +58,7 @@ class Guides:
             contrast: 1 for bright protein, -1 for dark.
         """
         template = axis.common_template(sample, workers)
-        # Scores compare only under one estimate of the noise.
-        variance = self._guides[0].templates[0].variance
         widths = template.widths(template.profile.times(contrast).radius_angstrom)
         self._number_of.update({each: 0 for each in settled if each not in self._number_of})
         self._number_of.update(dict.fromkeys(filaments, len(self._guides)))
-        self._guides.append(Guide.of(sample, [replace(each, variance=variance) for each in widths], workers))
+        self._guides.append(Guide.of(sample, widths, workers))

@@ -203,13 +203,20 @@ class Projection:
     @cached_property
     def transfer(self) -> np.ndarray:
         """(l, v) √(T² / N) at each line, reduced near the equator by what the background absorbs."""
+        return self.view.transfer_at(self._frequencies) * self._beyond_background
+
+    @property
+    def side_band_transfer(self) -> np.ndarray:
+        """The same for the change that a step of the track makes to each line."""
+        return self.view.transfer_at(self._frequencies, with_side_bands=True) * self._beyond_background
+
+    @cached_property
+    def _beyond_background(self) -> np.ndarray:
         means = self.used @ self.waves / max(self.used.sum(), 1)
         still = (means.reshape(2, -1) ** 2).sum(axis=0)
         ratio = self._mean_information * self._background_variance
         taken = np.tile(ratio / (1 + ratio), len(self.view.across) // len(ratio))
-        return self.view.transfer_at(self._frequencies) * np.sqrt(
-            1 - np.outer(still, taken).clip(max=1), dtype=np.float32
-        )
+        return np.sqrt(1 - np.outer(still, taken).clip(max=1), dtype=np.float32)
 
     def weights(self) -> np.ndarray:
         """(t, l, v) the curvature of the log likelihood in each line's G, if no two lines overlap."""

@@ -19,7 +19,7 @@ from scipy import fft, ndimage
 
 from shrec_scipion.core.filaments.ctf import NO_CTF, defocus_rate, displacement_angstrom
 from shrec_scipion.core.geometry import unit_phasors
-from shrec_scipion.core.model.track import Track
+from shrec_scipion.core.model.track import KNOT_ANGSTROM, Track
 from shrec_scipion.core.parallel.workers import ALONE, Workers
 from shrec_scipion.core.types import Strip
 
@@ -261,11 +261,20 @@ class View:
         spectrum = self.spectrum if image is None else self.spectrum - self._through_ctf(image)
         return self._along(spectrum)
 
-    def transfer_at(self, frequencies: np.ndarray) -> np.ndarray:
-        """(l, v) √(T² / N), for lines at these (l,) frequencies along the strip, in 1/Å."""
+    def transfer_at(self, frequencies: np.ndarray, with_side_bands: bool = False) -> np.ndarray:
+        """(l, v) √(T² / N), for lines at these (l,) frequencies along the strip, in 1/Å.
+
+        A track that changes from knot to knot gives each line side bands. They pass the CTF even if the line
+        itself lies at a zero.
+        """
         rows = np.rint(frequencies * self._padded * self.strip.pixel_angstrom).astype(int)
-        power = self._filters[2].take(rows, 0, mode="wrap") + self._filters[2].take(-rows, 0, mode="wrap")
-        return np.sqrt(power / 2)
+        power = self._side_band_power if with_side_bands else self._filters[2]
+        return np.sqrt((power.take(rows, 0, mode="wrap") + power.take(-rows, 0, mode="wrap")) / 2)
+
+    @cached_property
+    def _side_band_power(self) -> np.ndarray:
+        power, reach = self._filters[2], int(self._padded * self.strip.pixel_angstrom / KNOT_ANGSTROM / 2)
+        return np.maximum(power, ndimage.uniform_filter1d(power, 2 * reach + 1, axis=0, mode="wrap"))
 
     def transforms(self, image: np.ndarray) -> np.ndarray:
         """(z, halves, v) what each half of a (u, v) model image adds to `spectrum`."""
