@@ -6,57 +6,51 @@ piece is scored on a grid of tilts and phases. Viterbi's algorithm then chains t
 
 from __future__ import annotations
 
-from copy import copy
 from dataclasses import replace
-from itertools import repeat
-from typing import Iterator
 
 import numpy as np
 from scipy import fft
 
-from shrec_scipion.core.filaments.curves import best_chain
-from shrec_scipion.core.geometry import unit_phasors, wrap
+from shrec_scipion.core.align.piecewise import (
+    PIECE_REACH,
+    PIECE_SPACING_ANGSTROM,
+    PiecewisePlacer,
+    Scored,
+    best_chain_on_grid,
+    extended,
+    jump_costs,
+    pieces_of,
+)
+from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.helix.bessel import (
-    LARGEST_TILT_RAD,
-    STEEPEST_TILT_RAD,
     Slices,
-    tilt_grid,
-    tilt_log_prior,
-    tilt_step_rad,
 )
 from shrec_scipion.core.model.model import HelixModel
-from shrec_scipion.core.model.prior import WANDER_ANGSTROM
 from shrec_scipion.core.model.projection import Projection
 from shrec_scipion.core.model.track import Track
 from shrec_scipion.core.model.view import View
 
-# The spacing of the pieces, and the half-width of each one's cos² window, in units of that spacing.
-PIECE_SPACING_ANGSTROM, PIECE_REACH = 220.0, 1.5
 # Placing uses the strongest lines that together hold POWER_SHARE of the power, up to about MOST_LINES.
 POWER_SHARE, MOST_LINES = 0.9, 64
 # Each phase is sampled at POINTS_PER_TURN per period of a typical line, rounded up to one of GRID_SIZES.
 POINTS_PER_TURN, GRID_SIZES = 8, np.array([1, 8, 12, 16, 24, 32, 48, 64, 96, 128])
-# The cap on the penalty, in log likelihood, for a jump of phase between pieces. It allows for breaks.
-JUMP_COST = 15.0
 # Sideways shifts of the axis reach about LARGEST_SHIFT of the radius, in steps of about SHIFT_STEP of a
 # typical wavelength across the filament. There are at most MOST_SHIFTS to each side.
 LARGEST_SHIFT, SHIFT_STEP, MOST_SHIFTS = 0.25, 0.2, 4
-# The other polarity is kept too if it trails by less than CLOSE_COST + CLOSE_SHARE × the best log likelihood.
-CLOSE_COST, CLOSE_SHARE = 10.0, 0.03
 
 
-class Placer:
+class Placer(PiecewisePlacer):
     """Places strips against a model's strongest lines. Any one `view` gives the frequency grid."""
 
     def __init__(self, model: HelixModel, view: View) -> None:
-        basis, flexibility, self._across = model.basis, model.flexibility, view.across[: view.frequency_count]
+        basis, flexibility, across = model.basis, model.flexibility, view.across[: view.frequency_count]
         model = (
             model.rebased(model.lattice.coarsest(basis.radius_angstrom))
             if model.indices.any(axis=0).all()
             else model
         )
-        level = Slices.at_tilts(basis, model.orders, model.heights, np.zeros(1), self._across)
-        inside = np.hypot(model.heights[:, None], self._across) * basis.resolution_angstrom < 1
+        level = Slices.at_tilts(basis, model.orders, model.heights, np.zeros(1), across)
+        inside = np.hypot(model.heights[:, None], across) * basis.resolution_angstrom < 1
         power = (
             np.abs(level.sample(model.transforms(basis.step_of(flexibility.flattening_angstrom)))[0]) ** 2
             * inside
@@ -78,12 +72,7 @@ class Placer:
         self._turns = unit_phasors(self._phases @ indices.T)
         heights = np.abs(self.model.heights[1:])
         height = np.sqrt(power @ heights**4 / (power @ heights**2 + 1e-60))
-        step = tilt_step_rad(basis.radius_angstrom, height)
-        reach = min(
-            4 * np.hypot(flexibility.tilt_spread, 1.5 * flexibility.tilt_wander) + step, LARGEST_TILT_RAD
-        )
-        self._tilt_step, self._typical_height = step, height
-        self._try_tilts(tilt_grid(step, reach))
+        super().__init__(self.model, view, height)
         along_lines = (
             np.abs(self._slices(basis.step_of(flexibility.flattening_angstrom))[len(self._tilts) // 2]) ** 2
         ).sum(axis=0)
@@ -93,25 +82,6 @@ class Placer:
             count * shift, min(LARGEST_SHIFT * basis.radius_angstrom, 1.5 * count * shift)
         )
 
-    @property
-    def reach_rad(self) -> float:
-        """The largest tilt that is tried."""
-        return float(np.abs(self._tilts).max())
-
-    def steeper(self) -> Iterator[Placer]:
-        """Placers for the steeper tilts that this one leaves out, in bands that limit the memory used."""
-        radius, tilts = self.model.basis.radius_angstrom, [self.reach_rad]
-        while tilts[-1] < STEEPEST_TILT_RAD:
-            # The steeper the tilt, the further a change of it moves the near wall and a piece's ends.
-            lever = np.hypot(radius, np.sin(tilts[-1]) * PIECE_SPACING_ANGSTROM / 2) / np.cos(tilts[-1]) ** 2
-            tilts.append(tilts[-1] + tilt_step_rad(lever, self._typical_height))
-        count = int(np.ceil(len(tilts) / len(tilt_grid(self._tilt_step))))
-        for band in np.array_split(tilts, count):
-            for side in (1, -1):
-                placer = copy(self)
-                placer._try_tilts(side * band)
-                yield placer
-
     def _try_tilts(self, tilts_rad: np.ndarray) -> None:
         model, self._tilts = self.model, tilts_rad
         self._cuts = Slices.at_tilts(
@@ -119,40 +89,24 @@ class Placer:
         )
         self._seen: dict[int, np.ndarray] = {}
 
-    def tracks(self, view: View, start: Track | None = None, sideways: bool = False) -> list[Track]:
-        """The likeliest track, followed by that of the other polarity if it comes close.
-
-        Args:
-            start: supplies the axis, the flattening and the stretches that fit. Its poses are not used.
-            sideways: also try shifts of the whole axis, which a neighbour or a lopsided section can bias.
-        """
-        start = start or replace(
-            Track.steady(view.strip), flattening_angstrom=self.model.flexibility.flattening_angstrom
-        )
+    def _scored_tracks(self, view: View, start: Track, sideways: bool) -> Scored:
         found = self._both_ways(view, start)
-        if sideways:
-            plain = replace(
-                start,
-                across_angstrom=0 * start.across_angstrom,
-                flattening_angstrom=self.model.flexibility.flattening_angstrom,
-            )
-            moved = [
-                self._both_ways(view, replace(plain, across_angstrom=plain.across_angstrom + shift))
-                for shift in self._shifts
-            ]
-            found = max([found, *moved], key=lambda pair: pair[0][0])
-        (best, first), (other, second) = found
-        first = replace(first, polarity_lead=float(best - other))
-        return [first] if best - other > CLOSE_COST + CLOSE_SHARE * abs(best) else [first, second]
+        if not sideways:
+            return found
+        plain = self._unbent(start)
+        moved = [
+            self._both_ways(view, replace(plain, across_angstrom=plain.across_angstrom + shift))
+            for shift in self._shifts
+        ]
+        return max([found, *moved], key=lambda pair: pair[0][0])
 
-    def _both_ways(self, view: View, start: Track) -> list[tuple[float, Track]]:
-        """The log likelihood and the track of each polarity, the better first."""
+    def _both_ways(self, view: View, start: Track) -> Scored:
         model = self.model
         equator = Projection(
             view, model.only(np.zeros(len(model.indices), bool)), replace(start, contrast=1.0)
         )
         data = equator.residual()[:, : len(self._across)] * equator.used[:, None]
-        centres, windows = _pieces(view)
+        centres, windows = pieces_of(view)
         windows *= equator.used
         seen = self._slices(equator.step)
         heights, length = model.heights[1:], windows.sum(axis=1)
@@ -188,7 +142,7 @@ class Placer:
             )
             phases, gain = self._chain_phases(scores(terms[np.arange(len(chain)), chain] * advance, length))
             offsets = np.linalg.solve(model.lattice.to_phases, phases.T)
-            moved = track.moved(*(_extended(start.along_angstrom, centres, each) for each in offsets))
+            moved = track.moved(*(extended(start.along_angstrom, centres, each) for each in offsets))
             found.append((gain - length @ own_energy[chain], moved))
         return sorted(found, key=lambda pair: -pair[0])
 
@@ -237,72 +191,16 @@ class Placer:
         total = (turns.conj() @ alike.astype(np.complex64) + turns @ facing.astype(np.complex64)) * turns
         return total.real.sum(axis=1) / 8
 
-    def _chain_tilts(self, gains: np.ndarray) -> np.ndarray:
-        """(p,) the index of each piece's tilt, from its (p, t) log likelihoods."""
-        flexibility = self.model.flexibility
-        spread = np.hypot(
-            flexibility.tilt_wander * np.sqrt(PIECE_SPACING_ANGSTROM / WANDER_ANGSTROM), self._tilt_step / 2
-        )
-        prior = tilt_log_prior(self._tilts, spread_rad=max(flexibility.tilt_spread, self._tilt_step)) / len(
-            gains
-        )
-        return best_chain(
-            gains + prior, repeat(0.5 * (np.subtract.outer(self._tilts, self._tilts) / spread) ** 2)
-        )
-
     def _chain_phases(self, scores: np.ndarray) -> tuple[np.ndarray, float]:
         """The (p, 2) unwrapped phases of the best path through (p, points) scores, and its total score."""
-        flexibility, walk = self.model.flexibility, np.sqrt(PIECE_SPACING_ANGSTROM / WANDER_ANGSTROM)
-        steps = (
-            np.hypot(flexibility.twist_wander * walk, flexibility.twist_spread * PIECE_SPACING_ANGSTROM),
-            np.hypot(flexibility.rise_wander * walk, flexibility.rise_spread * PIECE_SPACING_ANGSTROM),
-        )
-        spreads = np.hypot(np.linalg.norm(self.model.lattice.to_phases * steps, axis=1), np.pi / self._shape)
-        first, second = (
-            (
-                0.5
-                * (
-                    wrap(np.subtract.outer(np.arange(size), np.arange(size)), size)
-                    * 2
-                    * np.pi
-                    / size
-                    / spread
-                )
-                ** 2
-            ).astype(np.float32)
-            for size, spread in zip(self._shape, spreads)
-        )
-        totals = [scores[0].reshape(self._shape)]
-        for score in scores[1:]:
-            # A step's penalty is a sum over the two phases, so each can be maximised in turn.
-            reached = ((totals[-1] - first[:, :, None]).max(axis=1)[:, None] - second).max(axis=2)
-            totals.append(score.reshape(self._shape) + np.maximum(reached, totals[-1].max() - JUMP_COST))
-        chain = [int(totals[-1].argmax())]
-        for total in totals[-2::-1]:
-            row, column = divmod(chain[-1], self._shape[1])
-            chain.append(int((total - np.minimum(first[row, :, None] + second[column], JUMP_COST)).argmax()))
-        return np.unwrap(self._phases[chain[::-1]], axis=0), float(totals[-1].max())
-
-
-def _pieces(view: View) -> tuple[np.ndarray, np.ndarray]:
-    """The (p,) centres of the pieces, each on a column, and their (p, u) weights, which add up to about 1."""
-    along = view.along_angstrom
-    count = max(1, round(along[-1] / PIECE_SPACING_ANGSTROM))
-    centres = along[((np.arange(count) + 0.5) * len(along) / count).astype(int)]
-    distance = (along - centres[:, None]) / (PIECE_REACH * PIECE_SPACING_ANGSTROM)
-    windows = np.where(np.abs(distance) < 1, np.cos(np.pi / 2 * distance) ** 2, 0) / (
-        PIECE_REACH if count > 1 else 1
-    )
-    return centres, windows.astype(np.float32)
+        spreads = np.hypot(self._phase_spreads(), np.pi / self._shape)
+        grids = [2 * np.pi * np.arange(size) / size for size in self._shape]
+        jumps = [jump_costs(grid, spread, 2 * np.pi) for grid, spread in zip(grids, spreads)]
+        *chains, total = best_chain_on_grid(scores.reshape(-1, *self._shape), *jumps)
+        return np.unwrap([grid[chain] for grid, chain in zip(grids, chains)]).T, total
 
 
 def _overlap(frequency: np.ndarray) -> np.ndarray:
     """The transform of a piece's weights, as a share of their sum."""
     cycles = 2 * PIECE_REACH * PIECE_SPACING_ANGSTROM * frequency
     return np.sinc(cycles) + (np.sinc(cycles - 1) + np.sinc(cycles + 1)) / 2
-
-
-def _extended(wanted: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """`np.interp`, but carried on past the ends with the mean slope."""
-    slope = (values[-1] - values[0]) / max(known[-1] - known[0], 1e-6)
-    return np.interp(wanted, known, values - slope * known) + slope * wanted

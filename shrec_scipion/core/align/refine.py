@@ -10,6 +10,7 @@ import numpy as np
 
 from shrec_scipion.core.align.fit import Posed, fit_lines
 from shrec_scipion.core.align.follow import Followed
+from shrec_scipion.core.align.ribbon import as_ribbon
 from shrec_scipion.core.align.tracking import doubtful, follow_all
 from shrec_scipion.core.helix.bessel import Posterior
 from shrec_scipion.core.helix.lattice import Lattice
@@ -137,14 +138,16 @@ def refine(
     schedule, workers = schedule or Schedule(), sample.workers
     known = list(tracks or (start.tracks if start else [None] * len(sample.strips)))
     views, fit, posterior = sample.views(model.basis.resolution_angstrom, known), None, None
-    unsure, overlap = np.zeros(len(known), bool), False
+    unsure, overlap, is_ribbon = np.zeros(len(known), bool), False, as_ribbon(model) is not None
     if start is not None:
         unsure = doubtful(sample.strips, start.model, start.followed)
         posed = [(views[i], known[i]) for i in np.flatnonzero(start.members)]
         model, posterior = fit_lines(model, posed, workers, FIRST_CONJUGATE_STEPS)
     for number in range(schedule.rounds):
         seen = model.seen(posterior.gain) if posterior else model
-        afresh, is_judged = unsure * (number in schedule.placing_rounds), number in schedule.judging_rounds
+        # An amyloid's strip can fit well with one stretch in a wrong view, and is quick to place.
+        afresh = (unsure | is_ribbon) & (number in schedule.placing_rounds)
+        is_judged = number in schedule.judging_rounds
         followed, can_go_on = follow_all(seen, views, known, workers, afresh, is_judged), pay(model)
         if not any(each.shows_helix for each in followed):
             return None
@@ -152,7 +155,7 @@ def refine(
         if posterior is not None:
             overlap |= _has_overshot(followed)
             last, fit = fit, _after_round(model, followed, posterior, fit)
-            if not can_go_on or schedule.ends_at(number, fit, last, bool(unsure.any())):
+            if not can_go_on or schedule.ends_at(number, fit, last, is_ribbon or bool(unsure.any())):
                 return _better_round(last, fit) if last and schedule.compares(number) else fit
         model, moved = learnt_from(model, followed)
         known, views = list(moved), sample.views(model.basis.resolution_angstrom, moved)

@@ -9,8 +9,10 @@ from typing import Sequence
 import numpy as np
 
 from shrec_scipion.core.align.follow import Followed, follow
+from shrec_scipion.core.align.piecewise import PiecewisePlacer
 from shrec_scipion.core.align.place import Placer
 from shrec_scipion.core.align.registers import Registers
+from shrec_scipion.core.align.ribbon import RibbonPlacer, as_ribbon
 from shrec_scipion.core.filaments.profile import brightness, shows_profile
 from shrec_scipion.core.helix.bessel import TYPICAL_TILT_RAD
 from shrec_scipion.core.model.model import HelixModel
@@ -64,7 +66,7 @@ def follow_all(
     """
     placing = np.array([track is None for track in tracks]) | (False if afresh is None else afresh)
     plain = model.of_subunits()
-    placer = Placer(plain, views[0]) if placing.any() else None
+    placer = _placer(plain, views[0]) if placing.any() else None
     # If a lopsided filament hardly twists, straightening has centred its mass and not its helical axis.
     is_lopsided = bool(np.any((np.abs(plain.orders) == 1) & (np.abs(plain.heights) * LOPSIDED_ANGSTROM < 1)))
     seam = model.subunits and Registers(model, model.subunits)
@@ -96,14 +98,23 @@ def follow_all(
     return followed
 
 
-def _fill_the_range(followed: Sequence[Followed], placer: Placer) -> bool:
+def _placer(model: HelixModel, view: View) -> PiecewisePlacer:
+    ribbon = as_ribbon(model)
+    return RibbonPlacer(ribbon, view) if ribbon else Placer(model, view)
+
+
+def _fill_the_range(followed: Sequence[Followed], placer: PiecewisePlacer) -> bool:
     """Whether so many tilts lie near the end of the placer's range that others may lie beyond it."""
     tilts = [abs(each.track.tilt_rad.mean()) for each in followed if each.shows_helix]
     return bool(tilts and np.quantile(tilts, LEVEL_SHARE) > RANGE_END * placer.reach_rad)
 
 
 def _with_steep_tracks(
-    model: HelixModel, level: Placer, views: Sequence[View], followed: Sequence[Followed], workers: Workers
+    model: HelixModel,
+    level: PiecewisePlacer,
+    views: Sequence[View],
+    followed: Sequence[Followed],
+    workers: Workers,
 ) -> list[Followed]:
     """Each strip's track, or a steeper one than `level` tries, if that fits better."""
     plain, seam = model.of_subunits(), model.subunits and Registers(model, model.subunits)
@@ -113,7 +124,7 @@ def _with_steep_tracks(
     # Tilt does not change a filament's profile, so a strip that shows no profile is ice and is skipped.
     tried = np.flatnonzero(may_be_steep & shows_profile(strips))
 
-    def placed(placer: Placer, index: int) -> Followed:
+    def placed(placer: PiecewisePlacer, index: int) -> Followed:
         # A track that shows no helix has no reliable axis or stretches to start from.
         view, start = views[index], followed[index].track if followed[index].shows_helix else None
         found = follow(view, plain, placer.tracks(view, start)[0])
