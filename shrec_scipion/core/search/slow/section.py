@@ -54,7 +54,7 @@ def find_sections(survey: Survey, below_repeat: bool = True) -> list[Fit]:
 
 
 def _scan(survey: Survey, highest: float) -> tuple[Scanner, list[Trial]]:
-    """Try every fold and period, with harmonics up to the height `highest`, and keep those worth refining."""
+    """Try every fold and period, with harmonics up to the height `highest`. The best come first."""
     basis, workers = scan_basis(survey), survey.workers
     views = survey.views(basis)
     scanner = Scanner(views[: count_within(survey.sample.strips, SLOW.scanned_angstrom)], basis, highest)
@@ -76,14 +76,18 @@ def _scan(survey: Survey, highest: float) -> tuple[Scanner, list[Trial]]:
 
     label = "Scanning the twist"
     trials = _best_first([trial for row in workers.map(first_rounds, rates, label) for trial in row])
-    trials = _best_first(workers.map(more_rounds, trials[:SURVIVORS], label))
+    pairs = [trial for trial in trials if trial.fold == 2][:1]
+    survivors = trials[:SURVIVORS] + [
+        trial for trial in pairs if trial.evidence < trials[:SURVIVORS][-1].evidence
+    ]
+    trials = _best_first(workers.map(more_rounds, survivors, label))
     if starts := _restarts(trials[0], rates):
         trials = _best_first(trials + workers.map(afresh, starts, "Starting the section afresh"))
     log.info(
         "Sections (fold, period, evidence): %s",
         [(t.fold, round(1 / max(t.rate, 1e-6)), round(t.evidence)) for t in trials],
     )
-    return scanner, _distinct_contenders(trials)
+    return scanner, trials
 
 
 def _rates_below(highest: float) -> list[float]:
@@ -126,30 +130,32 @@ def _best_first(trials: Sequence[Trial]) -> list[Trial]:
     return sorted(trials, key=lambda trial: -trial.evidence)
 
 
+def _model_of(survey: Survey, scanner: Scanner, trial: Trial) -> HelixModel:
+    rings = scanner.rings(trial)
+    lattice = Lattice(np.array([trial.fold, 0]), np.array([-trial.rate, 1 / CROSS_BETA_ANGSTROM]))
+    spread = np.hypot(Flexibility.twist_spread, SLOW.twist_spread * 2 * np.pi * trial.rate / trial.fold)
+    indices, flexibility = np.outer(np.arange(len(rings)), (1, 0)), Flexibility(twist_spread=float(spread))
+    model = survey.with_equator(HelixModel(lattice, indices, rings, scanner.basis, flexibility))
+    model.rings[0] += rings[0].real
+    # The section now explains most of the variation between mean profiles, so shrink the background.
+    return replace(model, background=model.background * [[1], [SLOW.flawed_share]])
+
+
 def _refined(survey: Survey, scanner: Scanner, trials: Sequence[Trial]) -> list[Fit]:
-    models = []
-    for trial in trials:
-        rings, lattice = (
-            scanner.rings(trial),
-            Lattice(np.array([trial.fold, 0]), np.array([-trial.rate, 1 / CROSS_BETA_ANGSTROM])),
-        )
-        spread = np.hypot(Flexibility.twist_spread, SLOW.twist_spread * 2 * np.pi * trial.rate / trial.fold)
-        model = HelixModel(
-            lattice,
-            np.outer(np.arange(len(rings)), (1, 0)),
-            rings,
-            scanner.basis,
-            Flexibility(twist_spread=float(spread)),
-        )
-        model = survey.with_equator(model)
-        model.rings[0] += rings[0].real
-        # The section now explains most of the variation between mean profiles, so shrink the background.
-        models.append(replace(model, background=model.background * [[1], [SLOW.flawed_share]]))
-    found = [_turning_one_way(survey, model) for model in models]
-    fits = sorted(
-        (fit for fit in found if fit and fit.gain[1:].sum() > SLOW.detection), key=lambda fit: -fit.evidence
-    )
-    fits = [fit for fit in fits if not _is_echo(fit, fits)]
+    """The fits of the contenders among trials that are sorted best first."""
+
+    def fitted(chosen: Sequence[Trial]) -> list[Fit]:
+        found = (_turning_one_way(survey, _model_of(survey, scanner, trial)) for trial in chosen)
+        return [fit for fit in found if fit and fit.gain[1:].sum() > SLOW.detection]
+
+    contenders = _distinct_contenders(trials)
+    fits = fitted(contenders)
+    if fits and all(trial.fold == 1 for trial in contenders):
+        # The scan holds the axis still, so two protofilaments that are centred badly look lopsided to it.
+        least = SLOW.contender * max(fit.line_evidence for fit in fits)
+        pairs = fitted([trial for trial in trials if trial.fold == 2][:1])
+        fits += [fit for fit in pairs if fit.line_evidence > least]
+    fits = [fit for fit in sorted(fits, key=lambda fit: -fit.evidence) if not _is_echo(fit, fits)]
     log.info(
         "Refined: %s",
         [(fit.model.symmetry.unsigned, round(fit.evidence), round(fit.line_evidence)) for fit in fits],
