@@ -45,8 +45,12 @@ def profile_groups(strips: Sequence[Strip]) -> np.ndarray:
     """
     if len(strips) < 2:
         return np.zeros(len(strips), int)
-    vectors = shapes(own_profiles(strips), Profile.of_strips(strips).radius_angstrom)
-    labels = hierarchy.fcluster(hierarchy.ward(vectors), min(MOST_GROUPS, len(strips) // 3 + 1), "maxclust")
+    return separate_groups(shapes(own_profiles(strips), Profile.of_strips(strips).radius_angstrom))
+
+
+def separate_groups(vectors: np.ndarray) -> np.ndarray:
+    """(f,) the group of each of two or more (f, d) vectors, whose products are correlations. From 0."""
+    labels = hierarchy.fcluster(hierarchy.ward(vectors), min(MOST_GROUPS, len(vectors) // 3 + 1), "maxclust")
     while len(names := np.unique(labels)) > 1:
         scatter = vectors - np.array([vectors[labels == each].mean(axis=0) for each in labels])
         gaps = {

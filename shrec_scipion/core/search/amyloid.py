@@ -110,6 +110,11 @@ def find_ribbon(survey: Survey) -> Ribbon | Judgement:
     return Ribbon(sections, rungs)
 
 
+def shows_amyloid(survey: Survey) -> bool:
+    """Whether the power spectrum has the cross-β line, and no stronger line that shows subunits."""
+    return _cross_beta_line(survey) is not None and subunit_line(survey) is None
+
+
 def subunit_line(survey: Survey) -> LayerLine | None:
     """The strongest layer line that no amyloid has, if it is certain and outdoes the cross-β line."""
     rungs = _cross_beta_line(survey)

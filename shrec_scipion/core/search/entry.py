@@ -97,6 +97,7 @@ class Search:
     Attributes:
         known: the models of kinds that have been found. They and their relatives are tried first.
         stops_at_mixture: give a partial answer as soon as the leader shows the strips to be of several kinds.
+        surveyed: the last `survey`, which copies share too.
     """
 
     method: str
@@ -106,11 +107,20 @@ class Search:
     budgets: list[Budget] = field(default_factory=list)
     known: Sequence[HelixModel] = ()
     stops_at_mixture: bool = False
+    surveyed: dict[tuple, Survey] = field(default_factory=dict)
 
     @property
     def is_told(self) -> bool:
         """Whether the user has named a method or set limits."""
         return (self.method, self.limits) != (AUTO, Limits())
+
+    def survey(self, strips: Sequence[Strip], radius_angstrom: float | None) -> Survey:
+        """The survey of these strips. It is not made again for a search that follows at once."""
+        key = (radius_angstrom, *map(id, strips))
+        if key not in self.surveyed:
+            self.surveyed.clear()
+            self.surveyed[key] = Survey(strips, radius_angstrom, self.workers)
+        return self.surveyed[key]
 
     def once(
         self, strips: Sequence[Strip], radius_angstrom: float | None, earlier: Answer | None = None
@@ -122,7 +132,9 @@ class Search:
             radius_angstrom: of the protein. It is measured if it is None.
             earlier: the answer on fewer of these strips, to go on from.
         """
-        survey = Survey(strips, radius_angstrom, self.workers)
+        survey = self.survey(strips, radius_angstrom)
+        # A search leaves its work in the survey, and the next one must start afresh.
+        self.surveyed.clear()
         lines = [f"{1 / line.height:.1f} Å, {line.sigma:.0f} sd" for line in survey.layer_lines]
         log.info("Layer lines in %d strips: %s", len(strips), lines)
         if earlier is None:

@@ -1,6 +1,7 @@
 """Finding every kind of filament in a sample.
 
-1. Filaments whose mean profiles fall into separate groups are never pooled. Each group is searched by itself.
+1. Filaments whose mean profiles fall into separate groups are never pooled, nor are amyloids that show other
+   views. Each group is searched by itself.
    If its filaments then disagree about the best lattice, it is split by their votes, and each part searched.
 2. The filaments that no known kind fits well, the *strangers*, get a search of their own. Its
    winner is a new kind if it fits them clearly better than the known kinds do. That is repeated.
@@ -27,8 +28,9 @@ from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.sample import Sample
 from shrec_scipion.core.model.spectrum import LOWEST_HEIGHT
 from shrec_scipion.core.model.track import split_strips
+from shrec_scipion.core.search.amyloid import shows_amyloid
 from shrec_scipion.core.search.base import Finding, Limits
-from shrec_scipion.core.search.entry import Answer, Search, first_of
+from shrec_scipion.core.search.entry import SEARCH, Answer, Search, first_of
 from shrec_scipion.core.search.kinds.family import hidden_relatives
 from shrec_scipion.core.search.kinds.found import Found
 from shrec_scipion.core.search.kinds.groups import Group, Input, Sorting
@@ -42,6 +44,7 @@ from shrec_scipion.core.search.kinds.members import (
 )
 from shrec_scipion.core.search.kinds.settings import KINDS
 from shrec_scipion.core.search.kinds.states import cut_at_switches, find_states
+from shrec_scipion.core.search.kinds.stretches import stretch_groups
 from shrec_scipion.core.search.registry import AUTO
 from shrec_scipion.core.types import CONFIDENT, Strip
 from shrec_scipion.core.verdict.compare import SAME_HEIGHT
@@ -65,6 +68,8 @@ class Sorter:
         self._sizes = np.array([len(strip.segments) for strip in sample.strips])
         self._filament = np.array([strip.filament for strip in sample.strips])
         self._is_filament = shows_profile(sample.strips)
+        first = source.first(SEARCH.samples_angstrom[0])
+        self._is_amyloid = shows_amyloid(search.survey(first, source.radius_angstrom))
         self._groups: list[np.ndarray] = []
         self._kinds: list[Found] = []
         self._unsolved: list[tuple[Answer, np.ndarray]] = []
@@ -93,7 +98,11 @@ class Sorter:
     def _by_profile(self) -> list[np.ndarray]:
         """The groups that are large enough to search, largest first. A single one holds every strip."""
         numbers = np.full(len(self._strips), -1)
-        numbers[self._is_filament] = profile_groups(self._chosen(self._is_filament))
+        if self._is_amyloid and self._is_filament.any():
+            filaments = self._sample.part(np.flatnonzero(self._is_filament))
+            numbers[self._is_filament] = stretch_groups(filaments, self._input.widest_radius_angstrom)
+        if self._share(numbers >= 0) < MOST_OF:
+            numbers[self._is_filament] = profile_groups(self._chosen(self._is_filament))
         groups = [numbers == each for each in range(numbers.max() + 1) if self._is_large(numbers == each)]
         log.info("The profiles fall into groups of %s strips", [int(each.sum()) for each in groups])
         if len(groups) < 2:
@@ -106,7 +115,7 @@ class Sorter:
         `passed_over` is as in `Found`.
         """
         log.info("Searching %d of %d strips", group.sum(), len(group))
-        if self._searches:
+        if self._searches or (self._is_amyloid and not group.all()):
             self._straighten_apart(group)
         search = self._free if self._searches or self._wanted else self._asked
         search = replace(search, effort=effort * search.effort, stops_at_mixture=True)
