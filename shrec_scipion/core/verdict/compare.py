@@ -9,6 +9,7 @@ from typing import Sequence
 import numpy as np
 
 from shrec_scipion.core.align.refine import Fit
+from shrec_scipion.core.align.ribbon import as_ribbon
 from shrec_scipion.core.helix.lattice import Lattice, on_lattice
 from shrec_scipion.core.model.spectrum import PIECE_ANGSTROM
 from shrec_scipion.core.verdict.settings import VERDICT
@@ -30,6 +31,22 @@ def is_within(part: Fit, whole: Fit) -> bool:
     lattice = part.model.lattice.reduced(part.model.basis.radius_angstrom)
     is_denser = lattice.subunits_per_angstrom > 1.5 * whole.model.lattice.subunits_per_angstrom
     return is_denser and whole.model.lattice.holds(lattice, SAME_HEIGHT)
+
+
+def stack_alike(first: Fit, second: Fit) -> bool:
+    """Whether two amyloids differ only in which line of the cross-β bunch lies on the meridian.
+
+    That changes the rise by a few tenths of a per cent, which each filament's tilt can make up.
+    """
+    ours, theirs = (as_ribbon(each.model) for each in (first, second))
+    if ours is None or theirs is None:
+        return False
+    orders, heights = np.abs(
+        [[each.orders, each.heights] for each in (ours.lattice, theirs.lattice)]
+    ).swapaxes(0, 1)
+    return bool(
+        np.array_equal(*orders) and abs(heights[0, 0] - heights[1, 0]) < VERDICT.twist_spread * heights[0, 0]
+    )
 
 
 def extra_share(fit: Fit, part: Lattice) -> float:

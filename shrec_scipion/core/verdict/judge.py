@@ -15,7 +15,7 @@ from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.spectrum import LOWEST_HEIGHT
 from shrec_scipion.core.model.track import Track
 from shrec_scipion.core.verdict.cause import Cause, Judgement
-from shrec_scipion.core.verdict.compare import extra_share, is_within, lead_over
+from shrec_scipion.core.verdict.compare import extra_share, is_within, lead_over, stack_alike
 from shrec_scipion.core.verdict.residual import Residual
 from shrec_scipion.core.verdict.settings import VERDICT
 
@@ -122,7 +122,7 @@ def _is_split(best: Fit, rival: Fit) -> bool:
     fold = slowest_family(best.model.lattice, best.model.basis.radius_angstrom)[0]
     against = np.sum((rival.support - best.support > VERDICT.clear_vote) & best.members & rival.members)
     is_many = against >= max(VERDICT.fewest_filaments / 2, VERDICT.dissent_share * best.members.sum())
-    is_rival = not (is_within(best, rival) or is_within(rival, best))
+    is_rival = not (is_within(best, rival) or is_within(rival, best) or stack_alike(best, rival))
     return bool(is_many and is_rival and is_cross_beta(best.model.lattice.subunits_per_angstrom / fold))
 
 

@@ -17,7 +17,7 @@ from shrec_scipion.core.model.sample import Sample
 from shrec_scipion.core.search.kinds.settings import KINDS
 from shrec_scipion.core.search.slow.straight import HIGHEST_CN
 from shrec_scipion.core.types import Strip
-from shrec_scipion.core.verdict.compare import is_within
+from shrec_scipion.core.verdict.compare import is_within, stack_alike
 from shrec_scipion.core.verdict.settings import VERDICT
 
 # A strip is first tried under each kind whose profile is at most this many times as far from its own as the
@@ -110,8 +110,8 @@ def by_lattice(sample: Sample, group: np.ndarray, fits: Sequence[Fit]) -> list[n
 
 def _followers(rival: Fit, leader: Fit, share: float = KINDS.clear_preference) -> np.ndarray:
     """(f,) True for the strips that prefer the rival by this share of their gain, and by more than noise."""
-    if is_within(leader, rival):
-        # It has all the leader's lines and more, so no strip can prefer the leader.
+    if is_within(leader, rival) or stack_alike(leader, rival):
+        # It can fit all that the leader does, so a strip's preference says nothing of its kind.
         return np.zeros(len(leader.followed), bool)
     (theirs, their_length), (ours, our_length) = (
         np.array([(max(each.line_gain, 0), each.track.fits.mean()) for each in fit.followed]).T

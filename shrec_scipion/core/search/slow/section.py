@@ -103,7 +103,7 @@ def _restarts(best: Trial, rates: Sequence[float]) -> list[Trial]:
     is_hard = best.fold <= HARD_FOLD and best.rate * SLOW.longest_piece_angstrom < 0.5
     if not (is_hard and best.evidence > SLOW.detection):
         return []
-    near = [rate for rate in rates if abs(rate - best.rate) < 1.5 * _rate_step(best.rate)]
+    near = [rate for rate in rates if _is_near(rate, best.rate)]
     return [Trial(best.fold, rate, seed) for rate in near for seed in SEEDS[:: 1 if rate == best.rate else 2]]
 
 
@@ -113,8 +113,7 @@ def _distinct_contenders(trials: Sequence[Trial]) -> list[Trial]:
     for trial in trials:
         # A better trial with the same twist, and this fold or a multiple of it, is the same section.
         is_known = any(
-            other.fold % trial.fold == 0
-            and abs(other.rate * trial.fold / other.fold - trial.rate) < 1.5 * _rate_step(trial.rate)
+            other.fold % trial.fold == 0 and _is_near(other.rate * trial.fold / other.fold, trial.rate)
             for other in chosen
         )
         if not is_known and trial.evidence > max(SLOW.detection, SLOW.contender * trials[0].evidence):
@@ -156,11 +155,28 @@ def _refined(survey: Survey, scanner: Scanner, trials: Sequence[Trial]) -> list[
         pairs = fitted([trial for trial in trials if trial.fold == 2][:1])
         fits += [fit for fit in pairs if fit.line_evidence > least]
     fits = [fit for fit in sorted(fits, key=lambda fit: -fit.evidence) if not _is_echo(fit, fits)]
+    fits = [
+        fit
+        for place, fit in enumerate(fits)
+        if not any(_has_more_symmetry(each, fit) for each in fits[:place])
+    ]
     log.info(
         "Refined: %s",
         [(fit.model.symmetry.unsigned, round(fit.evidence), round(fit.line_evidence)) for fit in fits],
     )
     return fits
+
+
+def _has_more_symmetry(first: Fit, second: Fit) -> bool:
+    """Whether the first section has the twist of the second, and a multiple of its fold."""
+    (fold, _), (lower, _) = (each.model.lattice.orders for each in (first, second))
+    rate, other = (abs(each.model.lattice.heights[0]) for each in (first, second))
+    return bool(fold > lower and fold % lower == 0 and _is_near(rate * lower / fold, other))
+
+
+def _is_near(rate: float, other: float) -> bool:
+    """Whether two rates lie within about one step of the scan."""
+    return abs(rate - other) < 1.5 * _rate_step(other)
 
 
 def _is_echo(fit: Fit, fits: Sequence[Fit]) -> bool:
