@@ -102,7 +102,7 @@ def of_measurements(found: Measurements) -> list[str]:
     if "anisotropy_share" in found:
         action = "The polishing allowed for it." if found.get("polished") else "Polishing allows for it."
         notes.append(
-            f"The magnification differs by {found['anisotropy_share']:.1%} between directions, beyond what "
+            f"The magnification differs by {found['anisotropy_share']:.2%} between directions, beyond what "
             f"the optics table says. {action}"
         )
     if found.get("axis_centred") == 0:

@@ -180,7 +180,6 @@ def _information(
     transfer = np.tile(projection.transfer, (2, 1))
     lines = slices[levels] * transfer
     lines[:, 0] = 0
-    # The equator has no phase, so its rates are 0.
     turned = np.roll(slices[levels], len(projection.transfer), axis=1)
     turned *= np.tile(projection.side_band_transfer, (2, 1))
     turned[:, len(projection.transfer) :] *= -1

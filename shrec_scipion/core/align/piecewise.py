@@ -51,7 +51,7 @@ class PiecewisePlacer(ABC):
         """The likeliest track, followed by that of the other polarity if it comes close.
 
         Args:
-            start: supplies the axis, the flattening and the stretches that fit. Its poses are not used.
+            start: supplies the flattening, the stretches that fit and a guess at the axis, but no poses.
             sideways: also try shifts of the whole axis, which a neighbour or a lopsided section can bias.
         """
         start = start or self._unbent(Track.steady(view.strip))

@@ -87,7 +87,8 @@ class Schedule:
 
     Attributes:
         rounds: the largest number of rounds.
-        placing_rounds: the rounds, counted from 0, in which doubtful strips are placed again.
+        placing_rounds: the rounds, counted from 0, in which doubtful strips are placed again. So are all
+            of an amyloid's.
         judging_rounds: the rounds that decide which stretches of each strip fit.
         to_beat: refinement stops early once this evidence is out of reach.
         tolerance: it has converged when a round gains less evidence than this. By default see `SETTLED`.
@@ -103,12 +104,12 @@ class Schedule:
         """Whether this round's evidence covers the same stretches as the last round's and the next's."""
         return not {number - 1, number} & set(self.judging_rounds)
 
-    def ends_at(self, number: int, fit: Fit, last: Fit | None, has_doubtful: bool) -> bool:
+    def ends_at(self, number: int, fit: Fit, last: Fit | None, has_strips_to_place: bool) -> bool:
         """Whether to stop after this round, which has given `fit`."""
         is_hopeless = fit.evidence + HOPELESS * fit.unsettled < self.to_beat
         if number == self.rounds - 1 or (is_hopeless and number not in self.judging_rounds):
             return True
-        pending = (*self.judging_rounds, *(self.placing_rounds if has_doubtful else ()))
+        pending = (*self.judging_rounds, *(self.placing_rounds if has_strips_to_place else ()))
         if last is None or max(pending, default=0) > number or not self.compares(number):
             return False
         return fit.evidence - last.evidence < (self.tolerance or SETTLED * fit.line_evidence)

@@ -36,7 +36,7 @@ SECTION_ANGSTROM = 8.0
 STEP_ANGSTROM = SECTION_ANGSTROM / 4
 # The axis is sought within this share of the radius from the strip's middle row.
 LARGEST_SHIFT = 0.4
-# Columns are summed over this length. The fastest amyloid's outer wall then moves by about one step.
+# Columns are summed over this length, in which a typical amyloid's outer wall moves by about one step.
 BIN_ANGSTROM = 12.0
 # The rungs' phase is tried at so many points.
 RUNG_PHASES = 16
@@ -57,7 +57,7 @@ def as_ribbon(model: HelixModel) -> HelixModel | None:
 class RibbonPlacer(PiecewisePlacer):
     """Places strips against all the lines of a model from `as_ribbon`.
 
-    The section's phase, that of the first basic line, is sampled at a points.
+    The section's phase, that of the first basic line, is sampled at `a` points.
     """
 
     def __init__(self, model: HelixModel, view: View) -> None:
@@ -83,13 +83,15 @@ class RibbonPlacer(PiecewisePlacer):
         harmonics, sides = model.indices[own].T
         values = cut.sample(self._transforms[own])
         values = np.where(sides[:, None] > 0, values, values.conj())
+        # A steep tilt moves the bunch beyond the resolution.
+        values[abs(height) * model.basis.resolution_angstrom > np.cos(tilts_rad)] = 0
         lines = np.concatenate([values * cut.turn.conj(), values * cut.turn], axis=2)
         # (a, t, 2 v) the cross-β bunch, at -V and then at V.
         self._rungs = np.tensordot(unit_phasors(np.outer(self._phases, harmonics * sides)), lines, (1, 1))
         self._rung_power = np.add(*np.split(np.abs(self._rungs) ** 2, 2, axis=2))
 
     def _scored_tracks(self, view: View, start: Track, sideways: bool) -> Scored:
-        """The axis is always sought, since it costs little."""
+        """The axis is always sought afresh, since that costs little."""
         strip = _BinnedStrip(view, start)
         found = []
         for sense in (1, -1):
@@ -112,8 +114,8 @@ class RibbonPlacer(PiecewisePlacer):
         scores -= np.outer(strip.fill, np.abs(profiles) ** 2 @ (power * trust) / 2)[:, None]
 
         # Each bin's scores are moved to the phase that the section would have at the strip's start.
-        steady = -2 * np.pi * sense * lattice.heights[0] * np.mean(1 / np.cos(self._tilts))
-        places = np.rint(steady * strip.bins_angstrom / self._phases[1]).astype(int)
+        twist = -2 * np.pi * sense * lattice.heights[0] * np.mean(1 / np.cos(self._tilts))
+        places = np.rint(twist * strip.bins_angstrom / self._phases[1]).astype(int)
         places = (places[:, None, None] + np.arange(len(self._phases))) % len(self._phases)
         scores = np.tensordot(strip.windows, np.take_along_axis(scores, places, axis=2), 1)
         spread = self._phase_spreads()[0]
@@ -123,7 +125,7 @@ class RibbonPlacer(PiecewisePlacer):
             jump_costs(self._phases, np.hypot(spread, self._phases[1]), 2 * np.pi),
         )
         axis = Points(strip.centres_angstrom, self._shifts[shifts], np.zeros(len(shifts)))
-        return gain, np.unwrap(self._phases[phases]) + steady * strip.centres_angstrom, axis
+        return gain, np.unwrap(self._phases[phases]) + twist * strip.centres_angstrom, axis
 
     def _with_rungs(
         self, strip: _BinnedStrip, start: Track, phases: np.ndarray, axis: Points
@@ -139,24 +141,27 @@ class RibbonPlacer(PiecewisePlacer):
         heights = self.model.lattice.heights[1] / np.cos(self._tilts)
         rates = -2 * np.pi * start.sense * heights
         data = strip.summed(data * unit_phasors(rates.mean() * view.along_angstrom % (2 * np.pi))[:, None])
-        seen = extended(strip.bins_angstrom, centres, phases) / self._phases[1]
-        seen = np.rint(seen).astype(int) % len(self._phases)
-        match = (self._rungs[seen] @ data[..., None])[..., 0] / 2
+        twist = -2 * np.pi * start.sense * self.model.lattice.heights[0]
+        at_bins = (
+            extended(strip.bins_angstrom, centres, phases - twist * centres) + twist * strip.bins_angstrom
+        )
+        azimuths = np.rint(at_bins / self._phases[1]).astype(int) % len(self._phases)
+        match = (self._rungs[azimuths] @ data[..., None])[..., 0] / 2
         match *= unit_phasors(np.outer(strip.bins_angstrom, rates - rates.mean()))
         match = strip.windows @ match * np.exp(-1j * np.outer(centres, rates))
         power = np.einsum("atv,tv->at", self._rung_power, view.transfer_at(heights)[:, :count] ** 2)
-        energy = strip.windows * strip.fill @ power[seen] / 8
+        energy = strip.windows * strip.fill @ power[azimuths] / 8
 
         chain = self._chain_tilts(np.abs(match) - energy)
         pieces, tilt = np.arange(len(chain)), np.interp(start.along_angstrom, centres, self._tilts[chain])
         height = -start.sense * start.spacing_angstrom * np.cumsum(1 / np.cos(tilt))
         height -= height.mean()
-        steady = 2 * np.pi * np.outer(self.model.lattice.heights, start.at(height, centres))
+        ideal = 2 * np.pi * np.outer(self.model.lattice.heights, start.at(height, centres))
         trials = 2 * np.pi * np.arange(RUNG_PHASES) / RUNG_PHASES
-        scores = (match[pieces, chain, None] * np.exp(1j * (steady[1][:, None] + trials))).real
+        scores = (match[pieces, chain, None] * np.exp(1j * (ideal[1][:, None] + trials))).real
         jumps = jump_costs(trials, np.hypot(self._phase_spreads()[1], trials[1]), 2 * np.pi)
         best = best_chain(scores, repeat(np.minimum(jumps, JUMP_COST)))
-        moves = np.linalg.solve(self.model.lattice.to_phases, [phases - steady[0], np.unwrap(trials[best])])
+        moves = np.linalg.solve(self.model.lattice.to_phases, [phases - ideal[0], np.unwrap(trials[best])])
         rot, slip = (extended(start.along_angstrom, centres, each) for each in moves)
         across = stiffness.smooth(axis, start.along_angstrom)
         track = replace(
@@ -176,7 +181,7 @@ class _BinnedStrip:
 
     def __init__(self, view: View, track: Track) -> None:
         along, count = view.along_angstrom, view.frequency_count
-        used = (view.covered & track.fits[track.knots_of(along)]).astype(np.float32)
+        used = (view.covered & (track.fits | ~track.fits.any())[track.knots_of(along)]).astype(np.float32)
         ramp = unit_phasors(-2 * np.pi * np.outer(view.axis_angstrom, view.across[:count]))
         self.view, self.data = view, view.matched[:, :count] * ramp * used[:, None]
         self._starts = np.arange(0, len(along), max(1, round(BIN_ANGSTROM / view.step_angstrom)))

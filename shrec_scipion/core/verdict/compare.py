@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 # Basic lines of the same orders are the same lines if their heights are this close, in 1/Å.
 SAME_HEIGHT = 0.25 / PIECE_ANGSTROM
+# Trying other Bessel orders moves a cross-β bunch by fewer than this many of its lines.
+MOVED_LINES = 3
 
 
 def is_same(first: Fit, second: Fit) -> bool:
@@ -41,12 +43,18 @@ def stack_alike(first: Fit, second: Fit) -> bool:
     ours, theirs = (as_ribbon(each.model) for each in (first, second))
     if ours is None or theirs is None:
         return False
-    orders, heights = np.abs(
-        [[each.orders, each.heights] for each in (ours.lattice, theirs.lattice)]
-    ).swapaxes(0, 1)
+    (twist, rungs), (other_twist, other_rungs) = (np.abs(each.lattice.heights) for each in (ours, theirs))
     return bool(
-        np.array_equal(*orders) and abs(heights[0, 0] - heights[1, 0]) < VERDICT.twist_spread * heights[0, 0]
+        _stagger(ours.lattice) == _stagger(theirs.lattice)
+        and abs(twist - other_twist) < VERDICT.twist_spread * twist
+        and abs(rungs - other_rungs) < MOVED_LINES * twist
     )
+
+
+def _stagger(lattice: Lattice) -> tuple[int, int]:
+    """An amyloid's fold, and the cross-β line's order modulo that, in the left-handed form."""
+    fold, order = lattice.orders * np.where(lattice.heights < 0, -1, 1)
+    return int(abs(fold)), int(order * np.sign(fold) % abs(fold))
 
 
 def extra_share(fit: Fit, part: Lattice) -> float:

@@ -111,7 +111,7 @@ def by_lattice(sample: Sample, group: np.ndarray, fits: Sequence[Fit]) -> list[n
 def _followers(rival: Fit, leader: Fit, share: float = KINDS.clear_preference) -> np.ndarray:
     """(f,) True for the strips that prefer the rival by this share of their gain, and by more than noise."""
     if is_within(leader, rival) or stack_alike(leader, rival):
-        # It can fit all that the leader does, so a strip's preference says nothing of its kind.
+        # It has all the leader's lines, or nearly the same ones, so a strip's vote says nothing of its kind.
         return np.zeros(len(leader.followed), bool)
     (theirs, their_length), (ours, our_length) = (
         np.array([(max(each.line_gain, 0), each.track.fits.mean()) for each in fit.followed]).T

@@ -1,8 +1,8 @@
 """Finding every kind of filament in a sample.
 
-1. Filaments whose mean profiles fall into separate groups are never pooled, nor are amyloids that show other
-   views. Each group is searched by itself.
-   If its filaments then disagree about the best lattice, it is split by their votes, and each part searched.
+1. Filaments whose mean profiles fall into separate groups are never pooled. Amyloids are grouped by the whole
+   sequence of their profiles. Each group is searched by itself. If its filaments then disagree about the best
+   lattice, it is split by their votes, and each part searched.
 2. The filaments that no known kind fits well, the *strangers*, get a search of their own. Its
    winner is a new kind if it fits them clearly better than the known kinds do. That is repeated.
    A kind's worst filaments are searched too, if a tube of its family fits them better.
@@ -44,7 +44,7 @@ from shrec_scipion.core.search.kinds.members import (
 )
 from shrec_scipion.core.search.kinds.settings import KINDS
 from shrec_scipion.core.search.kinds.states import cut_at_switches, find_states
-from shrec_scipion.core.search.kinds.stretches import stretch_groups
+from shrec_scipion.core.search.kinds.windows import window_groups
 from shrec_scipion.core.search.registry import AUTO
 from shrec_scipion.core.types import CONFIDENT, Strip
 from shrec_scipion.core.verdict.compare import SAME_HEIGHT
@@ -100,7 +100,7 @@ class Sorter:
         numbers = np.full(len(self._strips), -1)
         if self._is_amyloid and self._is_filament.any():
             filaments = self._sample.part(np.flatnonzero(self._is_filament))
-            numbers[self._is_filament] = stretch_groups(filaments, self._input.widest_radius_angstrom)
+            numbers[self._is_filament] = window_groups(filaments, self._input.widest_radius_angstrom)
         if self._share(numbers >= 0) < MOST_OF:
             numbers[self._is_filament] = profile_groups(self._chosen(self._is_filament))
         groups = [numbers == each for each in range(numbers.max() + 1) if self._is_large(numbers == each)]
@@ -123,6 +123,8 @@ class Sorter:
         if not (self._searches or group.all()) and any(map(shows_few_views, answer.finding.fits[:1])):
             # The groups of profiles may be no more than views of one kind, which a search needs together.
             self._groups = [np.ones(len(group), bool)]
+            if self._is_amyloid:
+                self._straighten_apart(self._groups[0])
             return self._search(self._groups[0], effort)
         self._searches += 1
         if not answer.finding.models:

@@ -76,9 +76,9 @@ def _scan(survey: Survey, highest: float) -> tuple[Scanner, list[Trial]]:
 
     label = "Scanning the twist"
     trials = _best_first([trial for row in workers.map(first_rounds, rates, label) for trial in row])
-    pairs = [trial for trial in trials if trial.fold == 2][:1]
+    two_fold = [trial for trial in trials if trial.fold == 2][:1]
     survivors = trials[:SURVIVORS] + [
-        trial for trial in pairs if trial.evidence < trials[:SURVIVORS][-1].evidence
+        trial for trial in two_fold if trial.evidence < trials[:SURVIVORS][-1].evidence
     ]
     trials = _best_first(workers.map(more_rounds, survivors, label))
     if starts := _restarts(trials[0], rates):
@@ -152,8 +152,8 @@ def _refined(survey: Survey, scanner: Scanner, trials: Sequence[Trial]) -> list[
     if fits and all(trial.fold == 1 for trial in contenders):
         # The scan holds the axis still, so two protofilaments that are centred badly look lopsided to it.
         least = SLOW.contender * max(fit.line_evidence for fit in fits)
-        pairs = fitted([trial for trial in trials if trial.fold == 2][:1])
-        fits += [fit for fit in pairs if fit.line_evidence > least]
+        two_fold = fitted([trial for trial in trials if trial.fold == 2][:1])
+        fits += [fit for fit in two_fold if fit.line_evidence > least]
     fits = [fit for fit in sorted(fits, key=lambda fit: -fit.evidence) if not _is_echo(fit, fits)]
     fits = [
         fit
