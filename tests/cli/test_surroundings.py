@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 
+import pytest
 from user_files import shrec
 
 from shrec_scipion.io.results import read_result
@@ -29,6 +30,7 @@ def test_help_and_a_run_in_an_ascii_locale(small_project, tmp_path):
     assert os.path.isfile(read_result(folder / "out").options["input"])
 
 
+@pytest.mark.thorough
 def test_the_demo_runs_in_a_project_with_stacks_of_the_same_names(small_project, tmp_path, monkeypatch):
     monkeypatch.chdir(small_project.folder)
     assert shrec("demo", "-o", tmp_path / "demo", "--threads", 1) == 0

@@ -177,11 +177,10 @@ def _information(
     """
     view, is_bunched = projection.view, projection.model.is_bunched
     levels = slice(None) if is_bunched else [projection.counts.argmax()]
-    transfer = np.tile(projection.transfer, (2, 1))
-    lines = slices[levels] * transfer
+    transfer = np.tile(projection.side_band_transfer, (2, 1))
+    lines = slices[levels] * np.tile(projection.transfer, (2, 1))
     lines[:, 0] = 0
-    turned = np.roll(slices[levels], len(projection.transfer), axis=1)
-    turned *= np.tile(projection.side_band_transfer, (2, 1))
+    turned = np.roll(slices[levels] * transfer, len(projection.transfer), axis=1)
     turned[:, len(projection.transfer) :] *= -1
     by_phase = [turned * np.tile(rate, 2)[:, None] for rate in _rates(projection.model)]
     changes = np.stack([*by_phase, tilted[levels] * transfer, lines], axis=2)

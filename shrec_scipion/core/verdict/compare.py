@@ -46,7 +46,7 @@ def stack_alike(first: Fit, second: Fit) -> bool:
     (twist, rungs), (other_twist, other_rungs) = (np.abs(each.lattice.heights) for each in (ours, theirs))
     return bool(
         _stagger(ours.lattice) == _stagger(theirs.lattice)
-        and abs(twist - other_twist) < VERDICT.twist_spread * twist
+        and abs(twist - other_twist) < 2 * VERDICT.twist_error * twist
         and abs(rungs - other_rungs) < MOVED_LINES * twist
     )
 

@@ -97,17 +97,23 @@ class Sorter:
 
     def _by_profile(self) -> list[np.ndarray]:
         """The groups that are large enough to search, largest first. A single one holds every strip."""
-        numbers = np.full(len(self._strips), -1)
-        if self._is_amyloid and self._is_filament.any():
-            filaments = self._sample.part(np.flatnonzero(self._is_filament))
-            numbers[self._is_filament] = window_groups(filaments, self._input.widest_radius_angstrom)
-        if self._share(numbers >= 0) < MOST_OF:
-            numbers[self._is_filament] = profile_groups(self._chosen(self._is_filament))
-        groups = [numbers == each for each in range(numbers.max() + 1) if self._is_large(numbers == each)]
+        filaments, groups = np.flatnonzero(self._is_filament), []
+        if self._is_amyloid and len(filaments):
+            radius = self._input.widest_radius_angstrom
+            groups = self._large_groups(window_groups(self._sample.part(filaments), radius))
+        # Short amyloids have too few windows to compare, and may still differ in their mean profiles.
+        if len(groups) < 2 or sum(map(self._share, groups)) < MOST_OF:
+            groups = self._large_groups(profile_groups(self._chosen(self._is_filament)))
         log.info("The profiles fall into groups of %s strips", [int(each.sum()) for each in groups])
         if len(groups) < 2:
-            return [np.ones(len(numbers), bool)]
+            return [np.ones(len(self._strips), bool)]
         return sorted(groups, key=lambda group: -self._sizes @ group)
+
+    def _large_groups(self, of_filaments: np.ndarray) -> list[np.ndarray]:
+        """From the group's number of each strip that is a filament, to a mask for each large group."""
+        numbers = np.full(len(self._strips), -1)
+        numbers[self._is_filament] = of_filaments
+        return [numbers == each for each in range(numbers.max() + 1) if self._is_large(numbers == each)]
 
     def _search(self, group: np.ndarray, effort: float, passed_over: np.ndarray | bool = False) -> np.ndarray:
         """Look for new kinds in the group. Returns the strips that need not be searched again.
