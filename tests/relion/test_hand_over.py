@@ -131,10 +131,9 @@ def solved(small_project, tmp_path_factory):
     [
         raw,
         dark_and_flipped,
-        two_sessions,
         *(
             pytest.param(form, marks=pytest.mark.thorough)
-            for form in (flipped, premultiplied, no_ctf, cryosparc)
+            for form in (two_sessions, flipped, premultiplied, no_ctf, cryosparc)
         ),
     ],
 )

@@ -52,7 +52,7 @@ def test_the_filament_is_stood_upright_from_any_angle(psi_deg, contrast):
     ("true", "views"),
     [
         (Symmetry(5.0, -55.6), [(20, 90)]),
-        (Symmetry(19.0, 41.0, 3), [(115, 96)]),
+        pytest.param(Symmetry(19.0, 41.0, 3), [(115, 96)], marks=pytest.mark.thorough),
         (Symmetry(8.3, 101.0), [(5, 87), (70, 93)]),
     ],
 )
