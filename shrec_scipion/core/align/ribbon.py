@@ -54,6 +54,21 @@ def as_ribbon(model: HelixModel) -> HelixModel | None:
     return ribbon if has_rungs else None
 
 
+def section_profiles(model: HelixModel, phases: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """(a, v) the transforms of the cross-section's projections, at a sense of 1.
+
+    Args:
+        model: its first basic line is the section's.
+        phases: (a,) of that line.
+        across: (v,) frequencies in 1/Å.
+    """
+    own, basis = model.indices[:, 1] == 0, model.basis
+    cut = Slices.at_tilts(basis, model.orders[own], model.heights[own], np.zeros(1), across)
+    lines = cut.sample(model.transforms(basis.step_of(model.flexibility.flattening_angstrom))[own])[0]
+    waves = unit_phasors(np.outer(phases, model.indices[own, 0]))[..., None]
+    return (cut.turn[0] * (lines * waves).real).sum(axis=1)
+
+
 class RibbonPlacer(PiecewisePlacer):
     """Places strips against all the lines of a model from `as_ribbon`.
 
@@ -69,11 +84,8 @@ class RibbonPlacer(PiecewisePlacer):
         reach = int(LARGEST_SHIFT * basis.radius_angstrom / STEP_ANGSTROM)
         self._shifts = np.arange(-reach, reach + 1) * STEP_ANGSTROM
 
-        own, across = model.indices[:, 1] == 0, self._across[self._across * SECTION_ANGSTROM < 1]
-        cut = Slices.at_tilts(basis, model.orders[own], model.heights[own], np.zeros(1), across)
-        waves = unit_phasors(np.outer(self._phases, model.indices[own, 0]))[..., None]
-        # (a, v) the section's projections, at a sense of 1.
-        self._profiles = (cut.turn[0] * (cut.sample(self._transforms[own])[0] * waves).real).sum(axis=1)
+        across = self._across[self._across * SECTION_ANGSTROM < 1]
+        self._profiles = section_profiles(model, self._phases, across)
 
     def _try_tilts(self, tilts_rad: np.ndarray) -> None:
         model, self._tilts = self.model, tilts_rad

@@ -1,9 +1,12 @@
 """Amyloids are sorted and centred by their own kind before any model is fitted."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from known_strips import SERIAL, Known, true_track
 
+from shrec_scipion.core.model.view import unbend
 from shrec_scipion.core.search.kinds.windows import window_groups
 from shrec_scipion.core.search.slow.section import find_sections
 from shrec_scipion.core.search.survey import Survey
@@ -50,3 +53,19 @@ def test_two_protofilaments_among_lopsided_fibrils_are_centred_and_show_their_tw
     errors = [true_track(strip, mixed.simulation.poses, PAIR.symmetry).across_angstrom for strip in strips]
     assert np.sqrt(np.mean(np.concatenate(errors) ** 2)) < 2
     assert find_sections(Survey(strips, None, SERIAL))[0].model.symmetry.cn == 2
+
+
+def test_a_two_fold_axis_is_found_beside_the_point_that_straightening_has_followed():
+    known = Known(PAIR, filaments=16, segments_per_filament=15, seed=3, **IMAGES)
+    strips = []
+    for strip, track in zip(known.sample.strips, known.tracks):
+        along = np.arange(len(strip.covered)) * strip.pixel_angstrom
+        turn = np.radians(PAIR.symmetry.twist_deg) / PAIR.symmetry.rise_angstrom
+        azimuth = track.at(track.rot_rad - turn * track.height_angstrom, along)
+        swing_px = track.sense * 8 * np.cos(azimuth) / strip.pixel_angstrom
+        strips.append(replace(strip, image=unbend(strip.image, swing_px)))
+    lopsided, even = sorted(
+        find_sections(Survey(strips, 50.0, SERIAL)), key=lambda fit: fit.model.symmetry.cn
+    )
+    assert (lopsided.model.symmetry.cn, even.model.symmetry.cn) == (1, 2)
+    assert abs(even.model.symmetry.twist_deg) == pytest.approx(0.78, abs=0.08)

@@ -16,8 +16,10 @@ from shrec_scipion.core.model.layer_lines import STRONG_SHARE
 from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.prior import Flexibility
 from shrec_scipion.core.model.sample import count_within
+from shrec_scipion.core.search.settling import is_contender
 from shrec_scipion.core.search.slow.scan import Pieces, Scanner, Trial
 from shrec_scipion.core.search.slow.settings import SLOW
+from shrec_scipion.core.search.slow.two_fold import with_two_fold_axis
 from shrec_scipion.core.search.survey import Survey
 
 log = logging.getLogger(__name__)
@@ -54,7 +56,7 @@ def find_sections(survey: Survey, below_repeat: bool = True) -> list[Fit]:
 
 
 def _scan(survey: Survey, highest: float) -> tuple[Scanner, list[Trial]]:
-    """Try every fold and period, with harmonics up to the height `highest`. The best come first."""
+    """Try every fold and period, with harmonics up to the height `highest`, and keep those worth refining."""
     basis, workers = scan_basis(survey), survey.workers
     views = survey.views(basis)
     scanner = Scanner(views[: count_within(survey.sample.strips, SLOW.scanned_angstrom)], basis, highest)
@@ -76,18 +78,14 @@ def _scan(survey: Survey, highest: float) -> tuple[Scanner, list[Trial]]:
 
     label = "Scanning the twist"
     trials = _best_first([trial for row in workers.map(first_rounds, rates, label) for trial in row])
-    two_fold = [trial for trial in trials if trial.fold == 2][:1]
-    survivors = trials[:SURVIVORS] + [
-        trial for trial in two_fold if trial.evidence < trials[:SURVIVORS][-1].evidence
-    ]
-    trials = _best_first(workers.map(more_rounds, survivors, label))
+    trials = _best_first(workers.map(more_rounds, trials[:SURVIVORS], label))
     if starts := _restarts(trials[0], rates):
         trials = _best_first(trials + workers.map(afresh, starts, "Starting the section afresh"))
     log.info(
         "Sections (fold, period, evidence): %s",
         [(t.fold, round(1 / max(t.rate, 1e-6)), round(t.evidence)) for t in trials],
     )
-    return scanner, trials
+    return scanner, _distinct_contenders(trials)
 
 
 def _rates_below(highest: float) -> list[float]:
@@ -141,25 +139,20 @@ def _model_of(survey: Survey, scanner: Scanner, trial: Trial) -> HelixModel:
 
 
 def _refined(survey: Survey, scanner: Scanner, trials: Sequence[Trial]) -> list[Fit]:
-    """The fits of the contenders among trials that are sorted best first."""
-
-    def fitted(chosen: Sequence[Trial]) -> list[Fit]:
-        found = (_turning_one_way(survey, _model_of(survey, scanner, trial)) for trial in chosen)
-        return [fit for fit in found if fit and fit.gain[1:].sum() > SLOW.detection]
-
-    contenders = _distinct_contenders(trials)
-    fits = fitted(contenders)
-    if fits and all(trial.fold == 1 for trial in contenders):
-        # The scan holds the axis still, so two protofilaments that are centred badly look lopsided to it.
-        least = SLOW.contender * max(fit.line_evidence for fit in fits)
-        two_fold = fitted([trial for trial in trials if trial.fold == 2][:1])
-        fits += [fit for fit in two_fold if fit.line_evidence > least]
+    found = (_turning_one_way(survey, _model_of(survey, scanner, trial)) for trial in trials)
+    fits = [fit for fit in found if fit and fit.gain[1:].sum() > SLOW.detection]
     fits = [fit for fit in sorted(fits, key=lambda fit: -fit.evidence) if not _is_echo(fit, fits)]
     fits = [
         fit
         for place, fit in enumerate(fits)
         if not any(_has_more_symmetry(each, fit) for each in fits[:place])
     ]
+    if fits and fits[0].model.lattice.orders[0] == 1:
+        # Both stay. One compact protofilament can look two-fold at this resolution, and finer lines decide.
+        even = with_two_fold_axis(survey.sample, fits[0])
+        log.info("Evidence with a two-fold axis: %s", even and round(even.evidence))
+        if even and is_contender(even, fits[0]):
+            fits = sorted([*fits, even], key=lambda fit: -fit.evidence)
     log.info(
         "Refined: %s",
         [(fit.model.symmetry.unsigned, round(fit.evidence), round(fit.line_evidence)) for fit in fits],
