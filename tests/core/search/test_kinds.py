@@ -10,6 +10,7 @@ from shrec_scipion.core.filaments.profile import shows_profile
 from shrec_scipion.core.filaments.widths import diameters_angstrom, profile_groups
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.search.kinds.family import rolled_up
+from shrec_scipion.core.search.kinds.members import taken_by_outsiders
 from shrec_scipion.core.search.kinds.states import two_levels
 from shrec_scipion.core.simulate import ICE, discrete_helix, with_more_strands
 from shrec_scipion.core.types import Symmetry
@@ -68,6 +69,20 @@ def test_rolling_a_sheet_up_again_keeps_the_area_of_a_subunit(rise, twist, cn, r
     assert any(each.matches(lattice, 1e-9) for each, _ in relatives)
     areas = [own / each.subunits_per_angstrom for each, own in relatives]
     assert areas == pytest.approx([radius / lattice.subunits_per_angstrom] * len(areas))
+
+
+@pytest.mark.parametrize(
+    ("owners", "taken"),
+    [
+        ([0, 0, 0, 0, 0, -1, -1, -1, -1, 1], [4]),
+        ([0, 0, 0, 0, -1, -1, -1, -1, 1, 1], []),
+        ([0, 0, 0, 0, 0, 0, 0, -1, -1, -1], []),
+    ],
+    ids=["a neighbour has taken one", "a kind was solved within it", "most of it is of the neighbour's kind"],
+)
+def test_an_unsolved_group_keeps_the_filaments_that_a_neighbour_fits_by_chance(owners, taken):
+    group, owners = np.arange(10) >= 4, np.array(owners)
+    assert np.flatnonzero(taken_by_outsiders(group, owners, owners < 0)).tolist() == taken
 
 
 def switching(rng, steps, chance):

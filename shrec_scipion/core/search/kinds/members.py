@@ -58,6 +58,22 @@ def strangers(
     return is_stranger
 
 
+def taken_by_outsiders(group: np.ndarray, owners: np.ndarray, is_stranger: np.ndarray) -> np.ndarray:
+    """(f,) the strips of a group of profiles that have gone to another group's kind, if most have not.
+
+    A relative's model can fit some views of an unsolved tube. Their width still shows where they belong.
+
+    Args:
+        owners: (f,) each strip's kind, or -1.
+    """
+    if 2 * np.sum(group & is_stranger) <= group.sum():
+        return np.zeros(len(group), bool)
+    outsiders = [
+        each for each in range(owners.max() + 1) if 2 * np.sum(group[owners == each]) < np.sum(owners == each)
+    ]
+    return group & np.isin(owners, outsiders)
+
+
 def is_mixture(strips: Sequence[Strip], fits: Sequence[Fit], is_settled: bool) -> bool:
     """Whether many filaments plainly follow the first of these fits, and many others plainly do not.
 

@@ -40,6 +40,7 @@ from shrec_scipion.core.search.kinds.members import (
     near_in_profile,
     shows_few_views,
     strangers,
+    taken_by_outsiders,
     unlikeness,
 )
 from shrec_scipion.core.search.kinds.settings import KINDS
@@ -305,9 +306,12 @@ class Sorter:
         left = is_stranger.copy()
         for answer, chosen in self._unsolved:
             if self._is_a_kind(answer, chosen) and self._is_large(chosen & left):
-                unsolved.append(Group(answer, self._chosen(chosen & left)))
-                self._kinds = [kind.untried_on(self._sample, chosen & left) for kind in self._kinds]
-                left &= ~chosen
+                own = chosen & left
+                if self._is_profile_group(chosen):
+                    own |= taken_by_outsiders(chosen, self._owners(), left)
+                unsolved.append(Group(answer, self._chosen(own)))
+                self._kinds = [kind.untried_on(self._sample, own) for kind in self._kinds]
+                left, is_stranger = left & ~chosen, is_stranger | own
         best = likeliest_kind([kind.followed for kind in self._kinds])
         groups = [
             each for number, kind in enumerate(self._kinds) for each in self._states(kind, best == number)
@@ -336,8 +340,10 @@ class Sorter:
 
     def _is_a_kind(self, unsolved: Answer, chosen: np.ndarray) -> bool:
         """Whether strips with no lattice have layer lines or a profile of their own, as a kind has."""
-        has_own_profile = len(self._groups) > 1 and any(chosen is group for group in self._groups)
-        return has_own_profile or bool(unsolved.survey.layer_lines)
+        return self._is_profile_group(chosen) or bool(unsolved.survey.layer_lines)
+
+    def _is_profile_group(self, chosen: np.ndarray) -> bool:
+        return len(self._groups) > 1 and any(chosen is group for group in self._groups)
 
     def _states(self, kind: Found, own: np.ndarray) -> list[Group]:
         """The kind's two states, the commoner first, or else the kind itself."""
