@@ -47,7 +47,8 @@ def methods(result: Result) -> str:
         sentences = [f"{step}, run by {program}.", _imposed(result)]
     else:
         sentences = [f"{_subject(result)} analysed with {program}, which builds on {CITATION}."]
-        sentences += [PROCEDURES.get(result.method, ""), _prior_knowledge(result), _finding(result)]
+        sentences += [_picking(result), PROCEDURES.get(result.method, "")]
+        sentences += [_prior_knowledge(result), _finding(result)]
     sentences += map(_contradicted, result.contradictions)
     if len(result.kinds) > 1:
         share = sum(kind.share for kind in result.kinds if kind.solved)
@@ -106,6 +107,13 @@ def _subject(result: Result) -> str:
         filaments = f" from {found['filaments']:,.0f} filaments" if "filaments" in found else ""
         return f"{found['segments']:,.0f} segments{filaments} were"
     return {"map": "The map was", "averages": "The class averages were"}.get(result.method, "The data were")
+
+
+def _picking(result: Result) -> str:
+    """Of picks that were given, the result does not know how they were made."""
+    if not result.measurements.get("traced_length_angstrom"):
+        return ""
+    return "The filaments were traced automatically, with profiles that were learnt from the micrographs."
 
 
 def _prior_knowledge(result: Result) -> str:

@@ -11,6 +11,7 @@ from shrec_scipion.core.simulate import same_symmetry
 from shrec_scipion.core.simulate.micrographs import score_lines
 from shrec_scipion.io.results import read_result
 from shrec_scipion.io.star import read_star, write_star
+from shrec_scipion.report import paper
 from shrec_scipion.stages.simulate import write_micrographs
 
 
@@ -44,6 +45,19 @@ def test_micrographs_with_no_picks_are_traced_and_solved(truths, solved):
     assert score_lines(lines, truths, SIDE_ANGSTROM)["recall"] > 0.85
     assert "The filaments on their micrographs" in (solved / "report.html").read_text("utf-8")
     assert not list(solved.glob(".shrec*"))
+
+
+def test_the_methods_tell_of_tracing_only_for_segments_that_were_traced(solved, empty, tmp_path):
+    said = "The filaments were traced automatically"
+    assert said in paper.methods(read_result(solved)) and said not in paper.methods(read_result(empty))
+
+    assert shrec("polish", "--from", solved, "-o", tmp_path / "polished", "--threads", 1) == 0
+    assert said in paper.methods(read_result(tmp_path / "polished"))
+
+    # The run cannot know who made picks that it is given.
+    given = (read_result(solved).options.micrographs, "--picks", solved / "shrec_segments/picks.star")
+    assert shrec("pose", *given, "--from", solved, "-o", tmp_path / "given", "--threads", 1) == 0
+    assert "traced" not in paper.methods(read_result(tmp_path / "given"))
 
 
 def test_no_filaments_is_a_verdict_whose_report_shows_the_micrographs(empty):

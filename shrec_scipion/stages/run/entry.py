@@ -176,6 +176,10 @@ def _from_run(
         if isinstance(opened, Result):
             return opened
         particles, micrographs = opened, micrographs_of(star, opened, earlier)
+        if micrographs and not particles.extracted:
+            # These are the segments that the earlier run has cut, so they were picked as it says.
+            traced = earlier.measurements.get("traced_length_angstrom", 0.0)
+            particles = replace(particles, traced_length_angstrom=traced)
         check_diameter(particles.segments, diameter, str(star))
         if particles.segments.pixel_angstrom > PIXEL_TOLERANCE * solution.models.pixel_angstrom:
             raise InputError(

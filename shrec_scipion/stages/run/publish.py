@@ -105,6 +105,8 @@ def _write_tables(folder: Path, particles: Particles, outcome: Outcome) -> Resul
         "box_px": segments.box_px,
         "spacing_angstrom": float(np.median(np.abs(steps))) if len(steps) else 0.0,
     }
+    if particles.traced_length_angstrom:
+        measurements["traced_length_angstrom"] = particles.traced_length_angstrom
     dropped = write_dropped(particles, outcome.dropped, folder / results.DROPPED)
     notes = list(dict.fromkeys(particles.notes + outcome.result.notes))
     result = replace(outcome.result, measurements=measurements, dropped=dropped, notes=notes)

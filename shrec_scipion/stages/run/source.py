@@ -107,7 +107,8 @@ def _traced(
         try:
             picked = read_picked(table, own)
             notes = [found.reason, *found.notes, *picked.notes]
-            return _extracted(replace(picked, notes=notes), pending, options, own, workers)
+            particles = _extracted(replace(picked, notes=notes), pending, options, own, workers)
+            return replace(particles, traced_length_angstrom=found.measurements["traced_length_angstrom"])
         except NoSegments:
             if extraction.box_angstrom:
                 raise

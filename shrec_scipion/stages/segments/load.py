@@ -33,6 +33,7 @@ class Particles:
             programs fill this in wrongly, so clear evidence in the images counts for more.
         extracted: the folder in which this run has extracted them, if it has.
         contradictions: what the table or the picks stated, and the images contradict.
+        traced_length_angstrom: of their filaments, if a run has traced those itself, and otherwise 0.
     """
 
     segments: Segments
@@ -45,6 +46,7 @@ class Particles:
     stated_contrast: int = 0
     extracted: Path | None = None
     contradictions: tuple[Contradiction, ...] = ()
+    traced_length_angstrom: float = 0.0
 
     @property
     def is_flipped(self) -> bool:
