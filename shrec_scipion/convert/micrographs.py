@@ -6,7 +6,7 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Sequence
+from typing import Any, Iterable, Sequence
 
 import numpy as np
 from pwem.emlib.image import ImageHandler
@@ -161,11 +161,16 @@ def write_exposures(
     return folder / "micrographs.star", folder / "picks.star"
 
 
-def append_segments(star: Path, exposures: Sequence[Exposure], particles: Any) -> None:
-    """Add an extraction's segments to a set, under the ids and names that their micrographs have."""
-    table = read_particle_table(star)
+def append_segments(
+    star: Path, micrographs: Iterable[Micrograph], particles: Any, origin: Path | None = None
+) -> None:
+    """Add an extraction's segments to a set, under the ids and names that their micrographs have.
+
+    `origin` is the extraction's own table, if `star` was made from it and lies elsewhere.
+    """
+    table = read_particle_table(star, origin)
     columns, ids = table_columns(table, particles), table.numbers(MICROGRAPH_ID).astype(int).tolist()
-    names = {one.micrograph.getObjId(): one.micrograph.getMicName() for one in exposures}
+    names = {one.getObjId(): one.getMicName() for one in micrographs}
     columns.ids = [particles.getSize() + own for own in columns.ids]
     columns.values["_micId"] = columns.values["_coordinate._micId"] = ids
     columns.values["_coordinate._micName"] = [names[own] for own in ids]

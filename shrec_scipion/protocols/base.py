@@ -17,6 +17,7 @@ from pyworkflow.exceptions import PyworkflowException
 
 from shrec_scipion.convert.columns import Columns, images_of, read_columns
 from shrec_scipion.convert.from_star import append_answer, describe_particles, has_rows
+from shrec_scipion.convert.micrographs import append_segments
 from shrec_scipion.convert.to_star import write_input
 from shrec_scipion.convert.volumes import read_fsc, read_mask, read_volume, set_symmetry
 from shrec_scipion.core.types import Result
@@ -153,6 +154,11 @@ class ProtShrec(ProtShrecCommand):
         pointer = getattr(self, "inputParticles", None)
         return None if pointer is None else pointer.get()
 
+    def cutMicrographs(self) -> list[Any]:
+        """If there are no `inputSegments`: the micrographs from which this or an earlier run cut its own."""
+        pointer = getattr(self, "inputRun", None)
+        return [] if pointer is None else pointer.get().cutMicrographs()
+
     def getProtocolsToUpdate(self) -> list[int]:
         """Scipion's scheduler refreshes only direct inputs, and an earlier run's segments lie beyond."""
         pointer = getattr(self, "inputRun", None)
@@ -207,14 +213,23 @@ class ProtShrec(ProtShrecCommand):
     def _defineParticles(
         self, name: str, star: Path, without: Container[int] = (), has_classes: bool = False
     ) -> None:
-        """The input particles that a STAR file of a result lists, but for the ids in `without`."""
+        """The input particles that a STAR file of a result lists, but for the ids in `without`.
+
+        Segments that a run has cut itself are in no input set, and are made from the file alone.
+        """
         source = self.inputSegments()
-        if source is None or not star.exists() or not has_rows(star):
+        micrographs = self.cutMicrographs() if source is None else []
+        if (source is None and not micrographs) or not star.exists() or not has_rows(star):
             return
+        result = results.read_result(star.parent)
         particles = self._createSetOfParticles("" if name == "outputParticles" else f"_{name}")
-        particles.copyInfo(images_of(source))
-        describe_particles(particles, results.read_result(star.parent))
-        append_answer(star, read_columns(source).without(without), particles, has_classes)
+        if source is None:
+            append_segments(star, micrographs, particles, Path(result.options.input or star))
+            describe_particles(particles, result)
+        else:
+            particles.copyInfo(images_of(source))
+            describe_particles(particles, result)
+            append_answer(star, read_columns(source).without(without), particles, has_classes)
         if not particles.isEmpty():
             self._defineOutput(name, particles)
 

@@ -122,7 +122,8 @@ class ProtShrecExtract(ProtShrecFromPicks):
         if not (folder / "result" / results.PARTICLES).exists():
             return
         particles, is_new = self._openOutput(), not self.hasAttribute(OUTPUT)
-        append_segments(folder / "result" / results.PARTICLES, exposures, particles)
+        micrographs = [one.micrograph for one in exposures]
+        append_segments(folder / "result" / results.PARTICLES, micrographs, particles)
         self._updateOutputSet(OUTPUT, particles, SetOfParticles.STREAM_OPEN)
         if is_new:
             self._defineSourceRelation(self.inputCoordinates, particles)

@@ -145,6 +145,8 @@ def earlier_run_errors(run: Any) -> list[str]:
     """A protocol that goes on from another needs that one's result."""
     if run is None or (run.isFinished() and run.readResult()):
         return []
+    if run.isFinished():
+        return [f"{run.getRunName()} has ended with no result. See its summary."]
     return [f"{run.getRunName()} has not finished."]
 
 

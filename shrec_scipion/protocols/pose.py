@@ -42,10 +42,14 @@ class ProtShrecFromSearch(ProtShrecPosing):
         return results.read_result(folder)
 
     def _sharesInput(self) -> bool:
-        """The commands keep a stated contrast and phase flipping only for the file they were stated of."""
+        """Whether the command reads the earlier run's own input file.
+
+        The commands keep a stated contrast and phase flipping only for the file they were stated of. And
+        segments that a run has cut itself are in no set from which another file could be written.
+        """
         told = self._earlierResult().options
         is_told = told.contrast != AUTO or told.phase_flipped is not None
-        return is_told and self.inputParticles.get() is None
+        return self.inputParticles.get() is None and (is_told or self.inputSegments() is None)
 
     def convertInputStep(self, form: Any) -> None:
         if not self._sharesInput():
@@ -92,7 +96,8 @@ class ProtShrecPose(ProtShrecFromSearch):
 
     def _defineParams(self, form: Any) -> None:
         form.addSection("Input")
-        fields.add_run(form, "ProtShrecAbInitio", "Ab initio run", "A finished run of *helical ab initio*.")
+        text = "A finished run of *helical ab initio* or *maps from micrographs*."
+        fields.add_run(form, "ProtShrecAbInitio, ProtShrecSession", "Ab initio run", text)
         self._defineKind(form)
         fields.add_candidate(form, "Which of that run's symmetries to use; 1 is the best.")
         self._defineSegments(form)
@@ -120,8 +125,11 @@ class ProtShrecPolish(ProtShrecFromSearch):
 
     def _defineParams(self, form: Any) -> None:
         form.addSection("Input")
-        text = "A finished run of *helical ab initio* or *pose segments*, whose symmetry is refined."
-        fields.add_run(form, "ProtShrecAbInitio, ProtShrecPose", "Run to polish", text)
+        text = (
+            "A finished run of *helical ab initio*, *maps from micrographs* or *pose segments*, whose "
+            "symmetry is refined."
+        )
+        fields.add_run(form, "ProtShrecAbInitio, ProtShrecPose, ProtShrecSession", "Run to polish", text)
         self._defineKind(form)
         self._defineSegments(form)
         fields.add_mirrored(form, "does as the earlier run did.")

@@ -34,8 +34,9 @@ class ProtShrecSelect(ProtShrec):
 
     def _defineParams(self, form: Any) -> None:
         form.addSection("Input")
-        text = "A finished run of *helical ab initio*, *pose segments* or *polish*."
-        fields.add_run(form, "ProtShrecAbInitio, ProtShrecPose, ProtShrecPolish", "Run to select from", text)
+        text = "A finished run of *helical ab initio*, *maps from micrographs*, *pose segments* or *polish*."
+        runs = "ProtShrecAbInitio, ProtShrecPose, ProtShrecPolish, ProtShrecSession"
+        fields.add_run(form, runs, "Run to select from", text)
         form.addParam(
             "kinds",
             params.StringParam,

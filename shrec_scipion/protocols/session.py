@@ -62,6 +62,12 @@ class ProtShrecSession(ProtShrecFromPicks, ProtShrecPosing):
         final = super().resultFolder()
         return final if (final / results.RESULT).exists() else self._latestUpdate() or final
 
+    def cutMicrographs(self) -> list[Any]:
+        sets = self._currentInputs()
+        micrographs = [one.clone() for one in sets[-1]]
+        close_all(sets)
+        return micrographs
+
     def _insertAllSteps(self) -> None:
         for step in (self.followStep, self.runCommandStep, self.createOutputStep):
             self._insertFunctionStep(step, self._formValues(*HARMLESS_FIELDS), needsGPU=False)
@@ -100,7 +106,7 @@ class ProtShrecSession(ProtShrecFromPicks, ProtShrecPosing):
             self._defineMap(folder, suffix)
             if star.exists() and has_rows(star):
                 particles = self._createSetOfParticles(suffix)
-                append_segments(star, now.exposures, particles)
+                append_segments(star, [one.micrograph for one in now.exposures], particles)
                 describe_particles(particles, results.read_result(folder))
                 self._defineOutput(OUTPUT + suffix, particles)
 

@@ -11,6 +11,27 @@ from shrec_scipion.io.star import read_star, write_star
 from shrec_scipion.stages.simulate import write_micrographs
 
 TEMPLATE = Path(shrec_scipion.__file__).with_name("templates") / "session.json.template"
+LATER = ("ProtShrecPose", "ProtShrecPolish", "ProtShrecSelect")
+
+
+def assert_refused(scipion, run, words):
+    """Each later protocol offers such a run, and has one complaint of this one."""
+    for name in LATER:
+        later = scipion.new(name, inputRun=run)
+        assert run.getClassName() in later.getParam("inputRun").pointerClass.get().split(", ")
+        assert later.validate() == [f"{run.getRunName()} {words}"]
+
+
+def places(particles):
+    """Each segment's image, with its micrograph and its position there."""
+    return {
+        (one.getIndex(), Path(one.getFileName()).resolve(strict=True)): (
+            one.getMicId(),
+            one.getCoordinate().getMicName(),
+            one.getCoordinate().getPosition(),
+        )
+        for one in particles
+    }
 
 
 def load_template(scipion, **answers):
@@ -53,6 +74,7 @@ def follow_session(scipion, star, first, **answers):
         scipion.wait(solved, has_a_verdict)
         early, summary = solved.readResult(), "\n".join(solved.summary())
         assert f"*So far*, from {first - 1} micrographs" in summary and "Collected: *" in summary
+        assert_refused(scipion, solved, "has not finished.")
 
         scipion.project.stopProtocol(solved)
         deliver(None)
@@ -81,6 +103,9 @@ def test_the_template_joins_its_three_protocols(scipion, tmp_path):
     ]
     assert all(one.getExtended() in one.getObjValue()._possibleOutputs for one in sources)
     assert solved._validate() == ["The resolution must be from 0.5 to 1,000 Å, not 0.1."]
+    assert_refused(scipion, solved, "has not finished.")
+    solved.setFinished()
+    assert_refused(scipion, solved, "has ended with no result. See its summary.")
 
 
 @pytest.mark.thorough
@@ -94,3 +119,17 @@ def test_a_session_gives_an_early_verdict_and_goes_on_after_a_stop(scipion, tmp_
     assert len(run.outputParticles) == result.measurements["segments_posed"]
     assert len(run.outputParticles.getUniqueValues("_micId")) == 6
     assert not list(Path(run._getExtraPath("session")).rglob("*.mrc*"))
+
+    posed = scipion.run("ProtShrecPose", inputRun=run)
+    polished = scipion.run("ProtShrecPolish", inputRun=run)
+    chosen = scipion.run("ProtShrecSelect", inputRun=run)
+    chosen_later = scipion.run("ProtShrecSelect", inputRun=polished)
+    own = places(run.outputParticles)
+    for later in (posed, polished, chosen, chosen_later):
+        particles, found = later.outputParticles, places(later.outputParticles)
+        assert particles.hasAlignmentProj() and particles.hasCTF() and particles._helicalCn.get() == 3
+        assert particles.getSamplingRate() == run.outputParticles.getSamplingRate()
+        shared = found.keys() & own.keys()
+        assert len(shared) > 0.9 * len(own) and all(found[image] == own[image] for image in shared)
+    assert places(chosen.outputParticles) == own
+    assert posed.outputVolume.hasHalfMaps() and polished.readResult().measurements["polished"]
