@@ -200,9 +200,8 @@ class View:
     @cached_property
     def filtered_ones(self) -> np.ndarray:
         """`filtered` of an image that is 1 at every V in every covered column. It models the background."""
-        return self.filtered(
-            np.outer(self.covered, np.arange(len(self.across)) < self.frequency_count).astype(np.complex64)
-        )
+        ones = fft.fft(self.covered.astype(np.complex64), len(self._transfer))
+        return self._along(self._transfer * (self._transfer[:, :1] * ones[:, None, None]))
 
     @property
     def _transfer(self) -> np.ndarray:

@@ -138,7 +138,7 @@ class Search:
         lines = [f"{1 / line.height:.1f} Å, {line.sigma:.0f} sd" for line in survey.layer_lines]
         log.info("Layer lines in %d strips: %s", len(strips), lines)
         if earlier is None:
-            self.budgets.append(Budget(self.effort * SEARCH.budget))
+            self.budgets.append(Budget(self.effort * SEARCH.budget * share_left(self.budgets)))
         budget = earlier.budget if earlier else self.budgets[-1]
         is_lattice = self.method == "lattice" or (self.method == AUTO and subunit_line(survey) is not None)
         ribbon = Judgement(Cause.NO_LINES) if is_lattice else find_ribbon(survey)
@@ -243,6 +243,16 @@ class Search:
         if self.limits.symmetry and not any(self.limits.admit(each.symmetry) for each in finding.candidates):
             Queue(standing, standing.budget).run(within.GIVEN)
         return with_given(finding, standing)
+
+
+def share_left(budgets: Sequence[Budget]) -> float:
+    """The share of its usual budget that a search gets, after the searches that had these.
+
+    It halves for each whole budget that was spent by searches that ran out. So a sample that defeats the
+    search costs a few budgets, and not one for each of its groups. An easy kind needs only a tenth.
+    """
+    wasted = sum(budget.spent for budget in budgets if budget.is_exhausted)
+    return 0.5 ** (wasted / max(budgets[0].allowed, budgets[0].spent)) if wasted else 1.0
 
 
 def first_of(strips: Sequence[Strip]) -> Callable[[float], Sequence[Strip]]:

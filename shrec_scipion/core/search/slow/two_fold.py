@@ -41,8 +41,12 @@ def _likeliest_centre(model: HelixModel) -> complex:
     )
     side = np.arange(-LARGEST_SHIFT * radius, LARGEST_SHIFT * radius, STEP_SHARE * resolution)
     centres = (side[:, None] + 1j * side).ravel()
-    offsets = np.outer(centres, np.exp(-1j * phases)).real
+    offsets = np.outer(np.exp(-1j * phases), centres).real
     # A symmetric profile has a real transform. Each ring of frequencies counts by its length.
     squares = section_profiles(model, phases, across) ** 2 * across
-    scores = (unit_phasors(4 * np.pi * offsets[..., None] * across) * squares).real.sum(axis=(1, 2))
-    return complex(centres[scores.argmax()])
+    # One view at a time, since all at once would take gigabytes for a wide filament.
+    scores = sum(
+        (unit_phasors(4 * np.pi * np.outer(offset, across)) @ square).real
+        for offset, square in zip(offsets, squares)
+    )
+    return complex(centres[np.argmax(scores)])
