@@ -72,6 +72,37 @@ def test_two_twists_along_one_filament_are_two_kinds(make_project, tmp_path):
     assert sorted_share(project, tmp_path, result) > 0.85
 
 
+@pytest.mark.thorough
+def test_two_twists_are_found_though_their_mean_is_a_slow_helix(make_project, tmp_path):
+    """The two strands cross every 400 Å, which is no longer than many of the stretches."""
+    first = discrete_helix(Symmetry(27.5, 166.4), 5, 45, seed=3)
+    second = replace(first, symmetry=Symmetry(27.5, 170.4))
+    shape = {"segments_per_filament": 40, "step_angstrom": 55.0, "box_px": 48, "twist_wander_deg": 6.0}
+    project = make_project(
+        (first, second), filaments=16, kind_shares=(0.6, 0.4), state_length_angstrom=700.0, seed=1, **shape
+    )
+    result = run(project.star, tmp_path, ONE_THREAD)
+    assert [kind.symmetry.twist_deg for kind in result.kinds] == pytest.approx([166.4, 170.4], abs=0.6)
+
+
+def test_a_rare_tube_that_is_far_wider_than_the_rest_is_not_cut_off(make_project, tmp_path):
+    wide = discrete_helix(Symmetry(2.1, 25.3), 25, 100, seed=4)
+    shape = {"segments_per_filament": 12, "step_angstrom": 55.0, "box_px": 80, "dose": 12.0}
+    project = make_project((THIN, wide), filaments=30, kind_shares=(0.9, 0.1), seed=1, **shape)
+    result = run(project.star, tmp_path, ONE_THREAD)
+    assert result.kinds[1].diameter_angstrom == pytest.approx(200, rel=0.1)
+    assert sorted_share(project, tmp_path, result) > 0.95
+
+
+def test_one_filament_of_another_kind_does_not_count_as_unexplained_lines(make_project, tmp_path):
+    dense = discrete_helix(Symmetry(2.1, 25.3), 10, 60, seed=4)
+    shape = {"segments_per_filament": 14, "step_angstrom": 55.0, "dose": 12.0}
+    project = make_project((THIN, dense), filaments=16, kind_shares=(0.93, 0.07), seed=1, **shape)
+    result = run(project.star, tmp_path, ONE_THREAD)
+    assert result.verdict == "confident" and same_symmetry(result.symmetry, THIN.symmetry)
+    assert result.measurements["explained_share"] > 0.95
+
+
 def test_much_filament_that_nothing_explains_bars_a_confident_verdict(make_project, tmp_path):
     project = make_project((THIN, featureless_tube(45, 75)), filaments=16, kind_shares=(0.6, 0.4), seed=3)
     result = run(project.star, tmp_path, ONE_THREAD)

@@ -56,9 +56,8 @@ class Followed:
     def untried(strip: Strip) -> Followed:
         """Stands for a strip that was not compared with the model. It does not show the helix."""
         track, nothing = Track.steady(strip), np.zeros((2, 2))
-        step = Step(
-            track, 0.0, 0.0, nothing, nothing[0], nothing, nothing[0], np.zeros((len(track.fits), 2, 2))
-        )
+        covariance, unseen = np.zeros((len(track.fits), 2, 2)), np.zeros((2, len(track.fits)))
+        step = Step(track, 0.0, 0.0, nothing, nothing[0], nothing, nothing[0], covariance, unseen, unseen)
         return Followed(step, 0.0, 0.0, 0.0, 0.0, nothing[0], np.zeros(len(track.fits)))
 
     @property

@@ -297,7 +297,8 @@ def templates_by_width(filaments: Sequence[Blocks], common: Template, workers: W
     """One profile for each width of filament, the commonest first.
 
     A filament of another width locks one wall onto the common profile. So it lies far from its picks or fits
-    poorly, and such filaments seed the next profile.
+    poorly, and such filaments seed the next profile. So do the brightest few: a rare thick kind can make half
+    of the common profile, and then fits that best of all.
     """
     templates = [common]
     variance, count = templates[0].variance, len(filaments)
@@ -316,7 +317,8 @@ def templates_by_width(filaments: Sequence[Blocks], common: Template, workers: W
     best, distance = scored(templates[0])
     scores, lengths = [best], np.array([blocks.fill.sum() for blocks in filaments])
     while len(templates) < MOST_WIDTHS and count >= 4 * FEWEST_FILAMENTS:
-        seeds = (np.argsort(oddness)[: count // 5] for oddness in (-distance, best / lengths))
+        seeds = [np.argsort(oddness)[: count // 5] for oddness in (-distance, best / lengths)]
+        seeds.append(np.argsort(-best / lengths)[:FEWEST_FILAMENTS])
         trials = workers.map(lambda seed: scored(fitted(seed))[0], seeds, "Looking for other widths")
         score = max(trials, key=lambda trial: np.maximum(trial, best).sum())
         # Even in ice, a profile gains a log likelihood of about 1 a frequency on its own filaments.

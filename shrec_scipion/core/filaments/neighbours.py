@@ -42,7 +42,7 @@ def lattice_extent(images: Sequence[np.ndarray], pixel_angstrom: float) -> Latti
     if len(images) < FEWEST_FILAMENTS:
         return LatticeExtent()
     length, middle = int(PIECE_ANGSTROM / pixel_angstrom), len(images[0]) // 2
-    agreements, power = [], 0.0
+    agreements, powers, counts = [], [], []
     for image in images:
         image = np.pad(
             image - image.mean(axis=1, keepdims=True), ((0, 0), (0, max(0, length - image.shape[1])))
@@ -51,7 +51,9 @@ def lattice_extent(images: Sequence[np.ndarray], pixel_angstrom: float) -> Latti
         lines = fft.rfft(pieces * np.hanning(length).astype(np.float32))[..., 2:]
         right, left = lines[middle : 2 * middle], lines[middle:0:-1]
         agreements.append((right * left.conj()).real.sum(axis=1))
-        power += (np.abs(right) ** 2 + np.abs(left) ** 2).sum(axis=1) / 2
+        powers.append((np.abs(right) ** 2 + np.abs(left) ** 2).sum(axis=1) / 2)
+        counts.append(pieces.shape[1])
+    power, shares = np.sum(powers, axis=0), np.array(counts) / sum(counts)
     # The noise at each height is what the heights around it hold.
     noise = ndimage.median_filter(power, (3, 15), mode="reflect") + 1e-30
     each, excess = np.array(agreements) / noise, power / noise - 1
@@ -64,7 +66,9 @@ def lattice_extent(images: Sequence[np.ndarray], pixel_angstrom: float) -> Latti
     if len(agrees) < 2:
         return LatticeExtent()
     inside = agrees[np.searchsorted(np.cumsum(shared[agrees]), INSIDE_SHARE * shared[agrees].sum())] + 1
-    on_lines = ndimage.gaussian_filter1d(excess @ np.maximum(excess[:inside].mean(axis=0), 0) ** 2, 1.0)
+    # Neighbours have the lines that most filaments have. A few tubes of a wider kind have others.
+    usual = np.median((np.array(powers) / noise)[:, :inside].mean(axis=1) / shares[:, None], axis=0)
+    on_lines = ndimage.gaussian_filter1d(excess @ np.maximum(usual - 1, 0) ** 2, 1.0)
     # The layer lines' power has a minimum where the two walls touch.
     contact = inside - 1 + int(np.argmin(on_lines[inside - 1 : 7 * inside // 5 + 2]))
     rise = on_lines[contact : 2 * contact].max() - on_lines[contact]

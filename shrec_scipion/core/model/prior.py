@@ -80,6 +80,8 @@ class Step:
         drift_information: (2, 2) this filament's Fisher information on the sample's mean drift.
         drift_pull: (2,) the gradient of its log likelihood with respect to that mean.
         covariance: (k, 2, 2) of rot and height at each knot.
+        misfit, precision: (2, k) how far each knot's own columns would move its rot and its height if there
+            were no prior, and the inverse variance of that.
     """
 
     track: Track
@@ -90,6 +92,8 @@ class Step:
     drift_information: np.ndarray
     drift_pull: np.ndarray
     covariance: np.ndarray
+    misfit: np.ndarray
+    precision: np.ndarray
 
 
 @lru_cache(maxsize=64)
@@ -190,6 +194,8 @@ def improve_track(
         across_angstrom=track.across_angstrom + moves[:, 3],
     )
     drift = terms[drifts] * spread[drifts] / falls
+    precision = np.einsum("kaa->ak", information)[:2]
+    pull = (gradient - np.einsum("kab,kb->ka", information, moves)).T[:2]
     return Step(
         moved,
         float(np.sum(moves * gradient) - np.sum(moves[:, None] @ information @ moves[..., None]) / 2),
@@ -199,4 +205,6 @@ def improve_track(
         np.outer(weight, weight) * (np.eye(2) - roots[drifts] @ roots[drifts].T),
         weight**2 * drift,
         pose_roots @ pose_roots.transpose(0, 2, 1),
+        pull / np.maximum(precision, 1e-9),
+        precision,
     )

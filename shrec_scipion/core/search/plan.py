@@ -15,6 +15,7 @@ from shrec_scipion.core.search.moves import MOVES
 from shrec_scipion.core.search.pairs import propose as pairs
 from shrec_scipion.core.search.pairs.settings import LATTICE
 from shrec_scipion.core.search.queue import Asked, Source
+from shrec_scipion.core.search.settling import SETTLE, contenders
 from shrec_scipion.core.search.slow import propose as slow
 from shrec_scipion.core.search.slow.straight import HIGHEST_CN
 from shrec_scipion.core.search.standing import Standing
@@ -65,6 +66,15 @@ def may_be_slow(standing: Standing) -> bool:
     return bool(origin.challenges and leader.model.lattice.could_mimic(origin.challenges.model.lattice))
 
 
+def has_slow_relative(standing: Standing) -> bool:
+    """Whether only relatives of known kinds have been fitted, and a slow helix leads them.
+
+    Many of its first poses are wrong. Until it is settled, a straight stack with far more lines beats it.
+    """
+    leader, sources = standing.leader, {entry.source for entry in standing.entries}
+    return bool(leader and leader.model.is_bunched and sources == {RELATIVES})
+
+
 def is_crowded(model: HelixModel) -> bool:
     """Whether its lines come in bunches, or are so many that they could meet a slow helix's by chance."""
     return model.is_bunched or _has_long_rise(model)
@@ -101,7 +111,8 @@ def is_in_doubt(standing: Standing) -> bool:
 EARLIER: Source[Standing] = Source(
     "the leader on fewer filaments", earlier_leader, when=lambda s: bool(s.earlier)
 )
-PAIRS, MORE_PAIRS, ANY_SLOW = (
+RELATIVES, PAIRS, MORE_PAIRS, ANY_SLOW = (
+    "relatives of a known kind",
     "pairs of layer lines",
     "more pairs of layer lines",
     "any twisting cross-section",
@@ -109,7 +120,8 @@ PAIRS, MORE_PAIRS, ANY_SLOW = (
 
 # For a helix of distinct subunits.
 LATTICE_PLAN: list[Source[Standing]] = [
-    Source("relatives of a known kind", relatives, when=lambda standing: bool(standing.known)),
+    Source(RELATIVES, relatives, when=lambda standing: bool(standing.known)),
+    Source(SETTLE, contenders, Asked.ALWAYS, has_slow_relative),
     Source(PAIRS, pairs.strongest_lines, when=is_poor),
     EARLIER,
     Source("a twisting cross-section", slow_rivals, Asked.FOR_EACH_LEADER, may_be_slow),

@@ -9,6 +9,7 @@ import numpy as np
 
 from shrec_scipion.core.align.fit import Posed, fit_lines
 from shrec_scipion.core.align.refine import Fit
+from shrec_scipion.core.filaments.profile import shows_profile
 from shrec_scipion.core.helix.bessel import Posterior
 from shrec_scipion.core.model.layer_lines import LayerLine, find_layer_lines, strengths
 from shrec_scipion.core.model.model import HelixModel
@@ -22,6 +23,8 @@ FEWEST_IN_HALF = 3
 # A line in the residual counts as missed if its power exceeds STRONG_SHARE of the strongest observed line's,
 # or OWN_SHARE of the power observed at its own height.
 STRONG_SHARE, OWN_SHARE = 0.02, 0.3
+# Filaments that do not show the model are left out of the test, up to this share of those that do.
+OUTSIDER_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,12 @@ class Residual:
         halves = _fit_halves(model, groups, workers)
         models = [each for each, _ in halves[::-1]] or [model, model]
 
-        def less_model(index: int) -> np.ndarray:
+        # A few filaments of another kind can have stronger layer lines than all the rest together.
+        outsiders = np.sum(~members & shows_profile(sample.strips))
+        tested = np.flatnonzero(members | (outsiders > OUTSIDER_SHARE * members.sum()))
+
+        def less_model(place: int) -> np.ndarray:
+            index = tested[place]
             view, other = views[index], models[half[index]]
             if not members[index]:
                 return view.whitened()
@@ -64,7 +72,8 @@ class Residual:
             return view.whitened(projection.uncentred(projection.model_image()))
 
         seen, left = (
-            PowerSpectrum.of(views, model.basis.radius_angstrom, workers, each) for each in (None, less_model)
+            PowerSpectrum.of([views[i] for i in tested], model.basis.radius_angstrom, workers, each)
+            for each in (None, less_model)
         )
         before, after = strengths(seen), strengths(left)
         rows = seen.rows(np.array([line.height for line in lines]))

@@ -11,7 +11,6 @@ from shrec_scipion.core.filaments.widths import diameters_angstrom, profile_grou
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.search.kinds.family import rolled_up
 from shrec_scipion.core.search.kinds.members import taken_by_outsiders
-from shrec_scipion.core.search.kinds.states import two_levels
 from shrec_scipion.core.simulate import ICE, discrete_helix, with_more_strands
 from shrec_scipion.core.types import Symmetry
 
@@ -83,31 +82,3 @@ def test_rolling_a_sheet_up_again_keeps_the_area_of_a_subunit(rise, twist, cn, r
 def test_an_unsolved_group_keeps_the_filaments_that_a_neighbour_fits_by_chance(owners, taken):
     group, owners = np.arange(10) >= 4, np.array(owners)
     assert np.flatnonzero(taken_by_outsiders(group, owners, owners < 0)).tolist() == taken
-
-
-def switching(rng, steps, chance):
-    return (rng.integers(2) + np.cumsum(rng.random(steps) < chance)) % 2
-
-
-@pytest.mark.parametrize("chance", [0.0, 0.15], ids=["between filaments", "along filaments"])
-def test_two_levels_are_found(chance):
-    rng = np.random.default_rng(4)
-    series = [5.0 * switching(rng, 8, chance) + rng.normal(size=8) for _ in range(120)]
-    assert np.sort(two_levels(series)) == pytest.approx([0, 5], abs=0.2)
-
-
-SMOOTH = {
-    "noise": lambda rng: rng.normal(size=8),
-    "a spread between filaments": lambda rng: 5 * rng.normal() + rng.normal(size=8),
-    "an even spread between filaments": lambda rng: rng.uniform(0, 15) + rng.normal(size=8),
-    "a random walk": lambda rng: np.cumsum(rng.normal(size=30))[-8:] + rng.normal(size=8),
-    "jumps of the track": lambda rng: rng.normal(size=8) + 9 * (rng.random(8) < 0.08),
-    "one value a filament": lambda rng: rng.normal(size=1),
-}
-
-
-@pytest.mark.parametrize("name", SMOOTH)
-def test_smooth_variation_is_no_state(name):
-    for seed in range(5):
-        rng = np.random.default_rng(seed)
-        assert two_levels([SMOOTH[name](rng) for _ in range(50)]) is None

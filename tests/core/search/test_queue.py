@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from shrec_scipion.core.search import queue
+from shrec_scipion.core.search.entry import share_left
 from shrec_scipion.core.search.fitter import Hypothesis
 from shrec_scipion.core.search.queue import Asked, Budget, Queue, Source
 from shrec_scipion.core.types import Symmetry
@@ -158,3 +159,13 @@ def test_a_search_that_is_told_to_stop_does_so_at_once_and_lists_what_was_waitin
     scorer = Scorer(peak_at(3))
     Queue(scorer, scorer.budget).run([seed(2, 3)], until=lambda state: bool(state.fits))
     assert outcomes(scorer) == [("seed", 2, queue.LEADS), ("seed", 3, queue.NOT_NEEDED)]
+
+
+def test_searches_that_run_out_leave_less_to_the_next():
+    enough, ran_out = Budget(100.0, 90.0), Budget(100.0, 100.0, is_exhausted=True)
+    assert [share_left(each) for each in ([], [enough] * 8, [ran_out, enough])] == [1, 1, 0.5]
+    budgets = []
+    for _ in range(30):
+        allowed = 100 * share_left(budgets)
+        budgets.append(Budget(allowed, allowed, is_exhausted=True))
+    assert sum(budget.spent for budget in budgets) < 500
