@@ -55,6 +55,8 @@ SEARCH = SearchSettings()
 WORTHWHILE_GROWTH = 1.2
 # A search that starts from the earlier leader needs at least this share of the earlier one's steps.
 REPEATED_SHARE = 0.5
+# Every search gets this share of its budget, which is twice what an ordinary lattice takes.
+LEAST_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -249,10 +251,10 @@ def share_left(budgets: Sequence[Budget]) -> float:
     """The share of its usual budget that a search gets, after the searches that had these.
 
     It halves for each whole budget that was spent by searches that ran out. So a sample that defeats the
-    search costs a few budgets, and not one for each of its groups. An easy kind needs only a tenth.
+    search costs a few budgets, and not one for each of its groups.
     """
     wasted = sum(budget.spent for budget in budgets if budget.is_exhausted)
-    return 0.5 ** (wasted / max(budgets[0].allowed, budgets[0].spent)) if wasted else 1.0
+    return max(0.5 ** (wasted / max(budgets[0].allowed, budgets[0].spent)), LEAST_SHARE) if wasted else 1.0
 
 
 def first_of(strips: Sequence[Strip]) -> Callable[[float], Sequence[Strip]]:

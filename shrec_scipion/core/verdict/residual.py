@@ -23,7 +23,7 @@ FEWEST_IN_HALF = 3
 # A line in the residual counts as missed if its power exceeds STRONG_SHARE of the strongest observed line's,
 # or OWN_SHARE of the power observed at its own height.
 STRONG_SHARE, OWN_SHARE = 0.02, 0.3
-# Filaments that do not show the model are left out of the test, up to this share of those that do.
+# Filaments that do not show the model are left out of the test, if they are at most this share of the rest.
 OUTSIDER_SHARE = 0.15
 
 
@@ -83,7 +83,9 @@ class Residual:
         # A line of high order begins far from the meridian, which may lie beyond the resolution.
         begins = np.array([np.hypot(line.height, line.onset) for line in lines])
         is_tested = begins * model.basis.resolution_angstrom < 1
-        explained = np.where(is_tested, np.clip(1 - after[rows] / (before[rows] + 1e-9), 0, 1), np.nan)
+        # A line that only the filaments left out have is not explained. The others keep their strength.
+        whole = np.maximum(before[rows], [line.strength / 2 for line in lines]) + 1e-9
+        explained = np.where(is_tested, np.clip((before[rows] - after[rows]) / whole, 0, 1), np.nan)
         share = 1 - after[certain].sum() / before[certain].sum() if before[certain].any() else np.nan
         return Residual(explained, float(np.clip(share, 0, 1)), missed, halves)
 

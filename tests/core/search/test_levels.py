@@ -31,9 +31,10 @@ def test_two_levels_are_found(chance):
     assert np.sort(found) == pytest.approx([7, 11], abs=0.4)
 
 
-def test_the_commoner_level_comes_first():
-    found = levels_of(lambda rng: np.full(KNOTS, 4.0 * (rng.random() < 0.8)), 1)
-    assert found == pytest.approx([4, 0], abs=0.4)
+@pytest.mark.parametrize("gap", [4.0, 50.0, -300.0])
+def test_the_commoner_level_comes_first_however_far_the_other_lies(gap):
+    found = levels_of(lambda rng: np.full(KNOTS, gap * (rng.random() < 0.8)), 1)
+    assert found == pytest.approx([gap, 0], abs=0.4 + abs(gap) / 100)
 
 
 SMOOTH = {

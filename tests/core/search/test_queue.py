@@ -164,8 +164,4 @@ def test_a_search_that_is_told_to_stop_does_so_at_once_and_lists_what_was_waitin
 def test_searches_that_run_out_leave_less_to_the_next():
     enough, ran_out = Budget(100.0, 90.0), Budget(100.0, 100.0, is_exhausted=True)
     assert [share_left(each) for each in ([], [enough] * 8, [ran_out, enough])] == [1, 1, 0.5]
-    budgets = []
-    for _ in range(30):
-        allowed = 100 * share_left(budgets)
-        budgets.append(Budget(allowed, allowed, is_exhausted=True))
-    assert sum(budget.spent for budget in budgets) < 500
+    assert [share_left([ran_out] * count) for count in (2, 30)] == [0.25, 0.2]

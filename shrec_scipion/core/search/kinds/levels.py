@@ -22,24 +22,27 @@ log = logging.getLogger(__name__)
 
 # Two levels must gain this log likelihood beyond their price.
 CLEAR_GAIN = 10.0
-# Their price for each curve. An even spread between curves is smooth, yet can beat a Gaussian by this much.
+# Their price for each curve. An even spread between curves is smooth, yet can beat a Gaussian of its variance
+# by the difference of their entropies.
 EVEN_GAIN = float(np.log(np.pi * np.e / 6) / 2)
-# The rarer level has at least this share of the length. In so many curves it is somewhere this sure.
+# The rarer level needs SMALLEST_SHARE of the length. Each must reach the chance SURE in FEWEST_CURVES curves.
 SMALLEST_SHARE, FEWEST_CURVES, SURE = 0.05, 6, 0.9
 # The levels are at least so many standard deviations of the smooth part apart.
 LEAST_GAP = 6.0
 # A slope is remembered for at least so many knots. A briefer one cannot be told from a jump of the track.
 SHORTEST_MEMORY = 3.0
+# A knot with no data gets this variance. A larger one would cost the filter its precision.
+UNSEEN_VARIANCE = 1e6
 
 # The unknowns of one level, and three more for two. Slopes are in units of their scatter from knot to knot.
 #   MEAN            the mean slope
 #   NOISE           the log of a factor on the stated errors
-#   WANDER, SMOOTH  the log standard deviations of those parts. With two levels, SMOOTH is over its limit
+#   WANDER, SMOOTH  the log standard deviations of those parts. With two levels, SMOOTH is in gap / LEAST_GAP
 #   MEMORY, DWELL   the log of the knots after which the smooth part, and the level, is forgotten
 #   GAP, ODDS       the log of the levels' difference, and of the odds on the upper one
 MEAN, NOISE, WANDER, SMOOTH, MEMORY, GAP, ODDS, DWELL = range(8)
 _MEMORIES, _ODDS = (np.log(SHORTEST_MEMORY), 10.0), special.logit(1 - SMALLEST_SHARE)
-BOUNDS = [(-3, 3), (-2, 2), (-5, 1), (-5, 0.5), _MEMORIES, (-2, 3), (-_ODDS, _ODDS), _MEMORIES]
+BOUNDS = [(-5, 5), (-2, 2), (-5, 1), (-5, 0.5), _MEMORIES, (-2, 3), (-_ODDS, _ODDS), _MEMORIES]
 
 
 class _Padded(NamedTuple):
@@ -66,18 +69,20 @@ def two_levels(
 
     Args:
         curves, variances: each is (k,), for its own k of at least 2.
-        shortest_cycle: levels that come and go within fewer knots than this, on average, do not count.
+        shortest_cycle: a mean stretch of one level and one of the other must add up to so many knots.
     """
     if len(curves) < 2 * FEWEST_CURVES:
         return None
     slopes = np.concatenate([np.diff(each) for each in curves])
     middle = np.median(slopes)
-    unit = np.median(np.abs(slopes - middle)) / special.ndtri(0.75) + 1e-12
+    # A standard deviation that ignores a few jumps, and takes in the rarest level.
+    tail = SMALLEST_SHARE / 2
+    unit = np.ptp(np.quantile(slopes, [tail, 1 - tail])) / (2 * special.ndtri(1 - tail)) + 1e-12
     data = _Padded.of(
         [(each - each[0] - middle * np.arange(len(each))) / unit for each in curves],
-        [each / unit**2 for each in variances],
+        [np.minimum(each / unit**2, UNSEEN_VARIANCE) for each in variances],
     )
-    one, smooth = _likeliest(data, np.array(list(product([0], [0], (-2, -0.5), (-2, -0.5), (2, 6)))))
+    one, smooth = _likeliest(data, np.array(list(product([0], [0], (-3.5, -2, -0.5), (-2, -0.5), (2, 6)))))
     two, switching = _likeliest(data, _starts_of_two(one))
     share, gain = special.expit(two[ODDS]), switching - smooth - EVEN_GAIN * len(curves)
     levels = middle + unit * (two[MEAN] + np.exp(two[GAP]) * (np.array([0, 1]) - share))
@@ -126,6 +131,7 @@ def _filtered(unknowns: np.ndarray, data: _Padded) -> tuple[np.ndarray, np.ndarr
     """
     own, (values, variances, is_held) = unknowns.T[:, :, None, None], data
     noise, wander, smooth = np.exp(2 * own[NOISE : SMOOTH + 1])
+    # `kept` is the smooth part's correlation between knots; `stays` the chance of no new draw of the level.
     kept, levels, shares, stays = np.exp(-np.exp(-own[MEMORY])), own[MEAN], np.ones((1, 1, 1)), 1.0
     if len(own) > GAP:
         shares = special.expit(own[ODDS] * np.array([[-1], [1]]))

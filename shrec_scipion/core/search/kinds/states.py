@@ -29,7 +29,7 @@ from shrec_scipion.core.types import Strip
 TURN, STRETCH = 0, 1
 # Errors of magnification and of tilt can give rises that differ by up to this share.
 LEAST_STRETCH = 0.01
-# A slow helix's two states together must last this many of its periods, or of the longest strips.
+# A slow helix's two states together must last this many of its periods, or of the longest strip if less.
 FEWEST_PERIODS = 1.5
 # The price of a switch when knots are labelled: one in about 3,000 Å.
 SWITCH_COST = 4.0
