@@ -55,7 +55,7 @@ def test_relatives_with_the_same_layer_lines_and_width_are_told_apart(make_proje
     assert sorted_share(project, tmp_path, result) > 0.95
 
 
-def test_two_twists_along_one_filament_are_two_kinds(make_project, tmp_path):
+def test_two_twists_along_filaments_that_are_crossed_are_two_kinds(make_project, tmp_path):
     second = replace(THIN, symmetry=Symmetry(13.0, 99.2))
     project = make_project(
         (THIN, second),
@@ -65,6 +65,7 @@ def test_two_twists_along_one_filament_are_two_kinds(make_project, tmp_path):
         box_px=48,
         kind_shares=(0.62, 0.38),
         state_length_angstrom=1000.0,
+        crossing_share=0.75,
         seed=2,
     )
     result = run(project.star, tmp_path, ONE_THREAD)

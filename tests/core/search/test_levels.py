@@ -53,8 +53,10 @@ def test_smooth_variation_is_no_state(name):
 
 
 def test_a_bias_that_comes_with_every_view_is_no_state():
+    """It takes a curve 24 off its course."""
+
     def by_view(rng):
         return 3 * np.sign(np.sin(2 * np.pi * (np.arange(KNOTS) / 16 + rng.random())))
 
     assert levels_of(by_view, 0) is not None
-    assert levels_of(by_view, 0, shortest_cycle=1.5 * 16) is None
+    assert levels_of(by_view, 0, least_swing=48) is None

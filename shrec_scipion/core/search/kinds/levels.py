@@ -63,13 +63,13 @@ class _Padded(NamedTuple):
 
 
 def two_levels(
-    curves: Sequence[np.ndarray], variances: Sequence[np.ndarray], shortest_cycle: float = 0.0
+    curves: Sequence[np.ndarray], variances: Sequence[np.ndarray], least_swing: float = 0.0
 ) -> np.ndarray | None:
     """The (2,) steps from knot to knot between which curves switch, the commoner first. None if one will do.
 
     Args:
         curves, variances: each is (k,), for its own k of at least 2.
-        shortest_cycle: a mean stretch of one level and one of the other must add up to so many knots.
+        least_swing: a mean stretch of either level must take a curve this far from its mean slope's line.
     """
     if len(curves) < 2 * FEWEST_CURVES:
         return None
@@ -86,10 +86,10 @@ def two_levels(
     two, switching = _likeliest(data, _starts_of_two(one))
     share, gain = special.expit(two[ODDS]), switching - smooth - EVEN_GAIN * len(curves)
     levels = middle + unit * (two[MEAN] + np.exp(two[GAP]) * (np.array([0, 1]) - share))
-    cycle = np.exp(two[DWELL]) / (share * (1 - share))
-    log.info("Two levels of drift, %s, in a cycle of %.0f knots, gain %.0f over one", levels, cycle, gain)
+    swing = np.ptp(levels) * np.exp(two[DWELL])
+    log.info("Two levels of drift, %s, with a swing of %.2g, gain %.0f over one", levels, swing, gain)
     is_sure = _filtered(two[None], data)[1][0] > SURE
-    if gain < CLEAR_GAIN or cycle < shortest_cycle or is_sure.sum(axis=1).min() < FEWEST_CURVES:
+    if gain < CLEAR_GAIN or swing < least_swing or is_sure.sum(axis=1).min() < FEWEST_CURVES:
         return None
     return levels[::-1] if share > 0.5 else levels
 

@@ -44,7 +44,7 @@ from shrec_scipion.core.search.kinds.members import (
     unlikeness,
 )
 from shrec_scipion.core.search.kinds.settings import KINDS
-from shrec_scipion.core.search.kinds.states import cut_at_switches, find_states
+from shrec_scipion.core.search.kinds.states import can_be_states, cut_at_switches, find_states
 from shrec_scipion.core.search.kinds.windows import window_groups
 from shrec_scipion.core.search.registry import AUTO
 from shrec_scipion.core.types import CONFIDENT, Strip
@@ -364,6 +364,9 @@ class Sorter:
                 return [replace(whole, answer=kind.answer.in_doubt())]
             states.append(Group(answer, strips))
         common, rare = sorted(states, key=lambda group: -group.segments)
+        if not can_be_states(common.model, rare.model):
+            # A blend of two twists can mimic other Bessel orders, so either may be wrong.
+            return [replace(whole, answer=kind.answer.in_doubt())]
         return [common, replace(rare, state_of=common.strips)]
 
     def _searched(

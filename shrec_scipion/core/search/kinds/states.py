@@ -17,20 +17,20 @@ from scipy import linalg
 from shrec_scipion.core.align.follow import Followed
 from shrec_scipion.core.align.tracking import track_strips
 from shrec_scipion.core.filaments.curves import best_chain
-from shrec_scipion.core.helix.forms import slowest_family
 from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.prior import WANDER_ANGSTROM, Step
 from shrec_scipion.core.model.sample import Sample
-from shrec_scipion.core.model.track import KNOT_ANGSTROM, LONGEST_STRIP_ANGSTROM, Track, cut_strip
+from shrec_scipion.core.model.track import KNOT_ANGSTROM, Track, cut_strip
 from shrec_scipion.core.search.kinds.levels import two_levels
 from shrec_scipion.core.search.kinds.members import differs_by_view
 from shrec_scipion.core.types import Strip
 
 TURN, STRETCH = 0, 1
-# Errors of magnification and of tilt can give rises that differ by up to this share.
-LEAST_STRETCH = 0.01
-# A slow helix's two states together must last this many of its periods, or of the longest strip if less.
-FEWEST_PERIODS = 1.5
+# Errors of magnification and of tilt can give rises that differ by up to LEAST_STRETCH, as a share. No track
+# could follow a change of LARGEST_STRETCH.
+LEAST_STRETCH, LARGEST_STRETCH = 0.01, 0.15
+# Some views of a slow helix can bias its track by this many times the resolution. A state must move it more.
+VIEW_BIAS = 2.0
 # The price of a switch when knots are labelled: one in about 3,000 Å.
 SWITCH_COST = 4.0
 
@@ -50,19 +50,16 @@ def drifts(track: Track) -> np.ndarray:
 
 def find_states(model: HelixModel, strips: Sequence[Strip], followed: Sequence[Followed]) -> list[HelixModel]:
     """The model on the lattices of its two states, or an empty list if one state explains its strips."""
-    fold, rate_deg = slowest_family(model.subunits or model.lattice, model.basis.radius_angstrom)
-    # A slow helix's track can be biased in some views, which would pass for a state in every period.
-    period = 360 / fold / max(abs(rate_deg), 1e-6) if differs_by_view(model) else 0.0
-    cycle = FEWEST_PERIODS * min(period, LONGEST_STRIP_ANGSTROM) / KNOT_ANGSTROM
-    used = [(strip, each.step) for strip, each in zip(strips, followed) if each.track.fits.all()]
-    if not used:
+    if not strips:
         return []
-    curves, variances = zip(*(_measured(step) for _, step in used))
-    turns = two_levels([each[TURN] for each in curves], [each[TURN] for each in variances], cycle)
+    swing = VIEW_BIAS * model.basis.resolution_angstrom / KNOT_ANGSTROM * differs_by_view(model)
+    swing_rad = swing / model.basis.radius_angstrom
+    curves, variances = zip(*(_measured(each.step) for each in followed))
+    turns = two_levels([each[TURN] for each in curves], [each[TURN] for each in variances], swing_rad)
     if turns is not None:
         return [_drifted(model, turn, 0.0) for turn in turns]
-    heights = _less_anisotropy([each[STRETCH] for each in curves], [strip for strip, _ in used])
-    stretches = two_levels(heights, [each[STRETCH] for each in variances], cycle)
+    heights = _less_anisotropy([each[STRETCH] for each in curves], strips)
+    stretches = two_levels(heights, [each[STRETCH] for each in variances], swing)
     if stretches is not None and np.ptp(stretches) > LEAST_STRETCH:
         return [_drifted(model, 0.0, stretch) for stretch in stretches]
     return []
@@ -71,11 +68,13 @@ def find_states(model: HelixModel, strips: Sequence[Strip], followed: Sequence[F
 def _measured(step: Step) -> tuple[np.ndarray, np.ndarray]:
     """(2, k) the `slips`, scaled so that their steps are drifts; and their variances.
 
-    The prior rounds a track's corners, so each knot is taken where its own columns put it.
+    The prior rounds a track's corners, so each knot is taken where its own columns put it. One that does not
+    fit, as under a crossing, counts as unseen.
     """
     travelled, curves = slips(step.track)
     apart = np.diff(travelled).mean()
-    return (curves + step.misfit) / apart, 1 / np.maximum(step.precision, 1e-9) / apart**2
+    precision = np.maximum(step.precision * step.track.fits, 1e-9)
+    return (curves + step.misfit * step.track.fits) / apart, 1 / precision / apart**2
 
 
 def _less_anisotropy(heights: Sequence[np.ndarray], strips: Sequence[Strip]) -> list[np.ndarray]:
@@ -113,6 +112,12 @@ def cut_at_switches(sample: Sample, first: HelixModel, second: HelixModel) -> li
         position = drifts(each.track)[axis] / step[axis]
         parts += _parts(strip, each.track, position) if each.shows_helix else [(strip, -1)]
     return parts
+
+
+def can_be_states(first: HelixModel, second: HelixModel) -> bool:
+    """Whether one filament could have both lattices: with one Cn, and rises that are near."""
+    ours, theirs = first.symmetry, second.symmetry
+    return ours.cn == theirs.cn and abs(np.log(ours.rise_angstrom / theirs.rise_angstrom)) < LARGEST_STRETCH
 
 
 def _drift_between(first: HelixModel, second: HelixModel) -> np.ndarray:
