@@ -37,6 +37,16 @@ def test_the_commoner_level_comes_first_however_far_the_other_lies(gap):
     assert found == pytest.approx([gap, 0], abs=0.4 + abs(gap) / 100)
 
 
+def test_a_far_level_is_found_though_the_track_is_lost_in_it_and_comes_back_a_subunit_away():
+    rng, curves, variances = np.random.default_rng(0), [], []
+    for _ in range(40):
+        state = np.cumsum(rng.random(2 * KNOTS) < 0.1) % 2
+        is_lost = np.convolve(state, np.ones(5), "same") == 5
+        curves.append(np.cumsum(np.where(is_lost, -6, 6 * state) + rng.normal(size=len(state))))
+        variances.append(np.where(is_lost, np.inf, 0.1))
+    assert two_levels(curves, variances) == pytest.approx([0, 6], abs=0.5)
+
+
 SMOOTH = {
     "noise": lambda rng: np.zeros(KNOTS),
     "a spread between filaments": lambda rng: np.full(KNOTS, 5 * rng.normal()),

@@ -83,7 +83,10 @@ def two_levels(
         [np.minimum(each / unit**2, UNSEEN_VARIANCE) for each in variances],
     )
     one, smooth = _likeliest(data, np.array(list(product([0], [0], (-3.5, -2, -0.5), (-2, -0.5), (2, 6)))))
-    two, switching = _likeliest(data, _starts_of_two(one))
+    two, switching = max((_likeliest(data, starts) for starts in _starts_of_two(one)), key=lambda fit: fit[1])
+    if switching - smooth > CLEAR_GAIN:
+        # One level must not lose just because its fit stopped at a poorer optimum.
+        smooth = max(smooth, _likeliest(data, np.array([[*two[:SMOOTH], one[SMOOTH], two[DWELL]]]))[1])
     share, gain = special.expit(two[ODDS]), switching - smooth - EVEN_GAIN * len(curves)
     levels = middle + unit * (two[MEAN] + np.exp(two[GAP]) * (np.array([0, 1]) - share))
     swing = np.ptp(levels) * np.exp(two[DWELL])
@@ -94,13 +97,17 @@ def two_levels(
     return levels[::-1] if share > 0.5 else levels
 
 
-def _starts_of_two(one: np.ndarray) -> np.ndarray:
-    """(n, 8) pairs of levels that have the variance and the memory of one level's smooth part."""
-    starts = []
+def _starts_of_two(one: np.ndarray) -> list[np.ndarray]:
+    """Two sets of (n, 8) starts, whose levels explain one level's smooth part, or else its wander.
+
+    Short stretches of a far level look like wander.
+    """
+    smooth, brief = [], []
     for odds, wander in product(np.linspace(-_ODDS, _ODDS, 7), (one[WANDER], -0.5)):
-        gap = one[SMOOTH] - np.log(special.expit(odds) * special.expit(-odds)) / 2
-        starts.append((one[MEAN], one[NOISE], wander, -0.5, 3, gap, odds, one[MEMORY]))
-    return np.array(starts)
+        to_gap = -np.log(special.expit(odds) * special.expit(-odds)) / 2
+        smooth.append((one[MEAN], one[NOISE], wander, -0.5, 3, one[SMOOTH] + to_gap, odds, one[MEMORY]))
+        brief.append((one[MEAN], one[NOISE], wander - 1, -0.5, 3, one[WANDER] + to_gap, odds, _MEMORIES[0]))
+    return [np.array(smooth), np.array(brief)]
 
 
 def _likeliest(data: _Padded, starts: np.ndarray) -> tuple[np.ndarray, float]:
@@ -157,7 +164,9 @@ def _filtered(unknowns: np.ndarray, data: _Padded) -> tuple[np.ndarray, np.ndarr
                 each + other * (each[:, ::-1] - each + (1 - other) * apart)
                 for each, apart in ((vv, dv * dv), (vs, dv * ds), (ss, ds * ds))
             )
-        value, vv, vs = value + slope + levels, vv + 2 * vs + ss + wander, kept * (vs + ss)
+        # Where a track is lost, it may come back a whole subunit away.
+        astray = wander + UNSEEN_VARIANCE * (variance >= UNSEEN_VARIANCE)
+        value, vv, vs = value + slope + levels, vv + 2 * vs + ss + astray, kept * (vs + ss)
         slope, ss = kept * slope, kept**2 * ss + (1 - kept**2) * smooth
         error, spread = seen - value, vv + noise * variance
         # A gross error is a jump of the track. It moves the value, and says little about the slope.

@@ -44,7 +44,12 @@ from shrec_scipion.core.search.kinds.members import (
     unlikeness,
 )
 from shrec_scipion.core.search.kinds.settings import KINDS
-from shrec_scipion.core.search.kinds.states import can_be_states, cut_at_switches, find_states
+from shrec_scipion.core.search.kinds.states import (
+    can_be_states,
+    cut_at_switches,
+    find_states,
+    may_hide_a_state,
+)
 from shrec_scipion.core.search.kinds.windows import window_groups
 from shrec_scipion.core.search.registry import AUTO
 from shrec_scipion.core.types import CONFIDENT, Strip
@@ -348,9 +353,10 @@ class Sorter:
     def _states(self, kind: Found, own: np.ndarray) -> list[Group]:
         """The kind's two states, the commoner first, or else the kind itself."""
         whole, good = Group(kind.answer, self._chosen(own)), np.flatnonzero(own & ~self._strangers())
-        models = find_states(kind.model, [self._strips[i] for i in good], [kind.followed[i] for i in good])
+        followed, doubted = [kind.followed[i] for i in good], replace(whole, answer=kind.answer.in_doubt())
+        models = find_states(kind.model, [self._strips[i] for i in good], followed)
         if not models or not kind.answer.finding.fits:
-            return [whole]
+            return [doubted if may_hide_a_state(kind.model, followed) else whole]
         parts, states = cut_at_switches(self._sample.part(np.flatnonzero(own)), *models), []
         for number, model in enumerate(models):
             strips, search = (
@@ -361,12 +367,12 @@ class Sorter:
                 _is_confident, first_of(strips), kind.answer.survey.radius_angstrom
             )
             if not (answer and answer.finding.models):
-                return [replace(whole, answer=kind.answer.in_doubt())]
+                return [doubted]
             states.append(Group(answer, strips))
         common, rare = sorted(states, key=lambda group: -group.segments)
         if not can_be_states(common.model, rare.model):
             # A blend of two twists can mimic other Bessel orders, so either may be wrong.
-            return [replace(whole, answer=kind.answer.in_doubt())]
+            return [doubted]
         return [common, replace(rare, state_of=common.strips)]
 
     def _searched(

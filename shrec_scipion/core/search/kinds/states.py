@@ -15,14 +15,16 @@ import numpy as np
 from scipy import linalg
 
 from shrec_scipion.core.align.follow import Followed
+from shrec_scipion.core.align.piecewise import PIECE_SPACING_ANGSTROM
 from shrec_scipion.core.align.tracking import track_strips
 from shrec_scipion.core.filaments.curves import best_chain
 from shrec_scipion.core.model.model import HelixModel
-from shrec_scipion.core.model.prior import WANDER_ANGSTROM, Step
+from shrec_scipion.core.model.prior import OUTLIER_SIGMA, WANDER_ANGSTROM, Step
 from shrec_scipion.core.model.sample import Sample
 from shrec_scipion.core.model.track import KNOT_ANGSTROM, Track, cut_strip
 from shrec_scipion.core.search.kinds.levels import two_levels
 from shrec_scipion.core.search.kinds.members import differs_by_view
+from shrec_scipion.core.search.kinds.settings import KINDS
 from shrec_scipion.core.types import Strip
 
 TURN, STRETCH = 0, 1
@@ -63,6 +65,19 @@ def find_states(model: HelixModel, strips: Sequence[Strip], followed: Sequence[F
     if stretches is not None and np.ptp(stretches) > LEAST_STRETCH:
         return [_drifted(model, 0.0, stretch) for stretch in stretches]
     return []
+
+
+def may_hide_a_state(model: HelixModel, followed: Sequence[Followed]) -> bool:
+    """Whether the tracks are often lost, and turn so unevenly that they could slip by a whole strand.
+
+    They then cannot show a second twist, and wrong Bessel orders may be fitting the lines of both.
+    """
+    swing_rad = (
+        OUTLIER_SIGMA * model.flexibility.twist_wander * np.sqrt(PIECE_SPACING_ANGSTROM / WANDER_ANGSTROM)
+    )
+    lost = sum(np.sum(~each.track.fits) for each in followed)
+    is_often_lost = lost > KINDS.mixture_share * sum(len(each.track.fits) for each in followed)
+    return bool(is_often_lost and swing_rad > np.pi / model.symmetry.cn)
 
 
 def _measured(step: Step) -> tuple[np.ndarray, np.ndarray]:
