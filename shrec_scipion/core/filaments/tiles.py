@@ -52,13 +52,20 @@ def clip_hot_pixels(image: np.ndarray) -> np.ndarray:
     limit = HOT_SIGMA * np.quantile(deviations, WITHIN_ONE_SIGMA) if len(deviations) else 0
     if not limit or max(image.max() - middle, middle - image.min()) <= limit:
         return image
-    rows, columns = np.nonzero(np.abs(image - middle) > limit)
+    rows, columns = np.divmod(
+        np.flatnonzero((image > middle + limit) | (image < middle - limit)), image.shape[1]
+    )
     # If over 1 % of the pixels are outliers, they are signal in an image with little noise.
     if not 0 < len(rows) <= image.size // 100:
         return image
-    padded, steps = np.pad(image, 2, "reflect"), np.arange(5)
-    around = np.median(padded[rows[:, None, None] + steps[:, None], columns[:, None, None] + steps], (1, 2))
+    near_rows, near_columns = (
+        np.pad(np.arange(size), 2, "reflect")[own[:, None] + np.arange(5)]
+        for size, own in zip(image.shape, (rows, columns))
+    )
+    around = np.median(image[near_rows[:, :, None], near_columns[:, None]], (1, 2))
     hot = np.abs(image[rows, columns] - around) > limit
+    if not hot.any():
+        return image
     clipped = image.copy()
     clipped[rows[hot], columns[hot]] = around[hot]
     return clipped

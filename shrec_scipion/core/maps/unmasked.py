@@ -18,16 +18,29 @@ from shrec_scipion.core.maps.halves import Halves
 DAMPING = 0.1
 
 
-def unmasked_half(halves: Halves, half: int, box_px: int, pixel_angstrom: float) -> np.ndarray:
-    """The cubic, unfiltered map of half 0 or 1."""
-    model, grid = halves.models[0], (np.arange(box_px) - box_px // 2) * pixel_angstrom
-    beyond_corners = (box_px // 2 + 1) * pixel_angstrom * np.sqrt(2)
-    volume = Density(model, _unexplained(halves, half), beyond_corners).volume(box_px, box_px, pixel_angstrom)
-    support = model.basis.density.support_angstrom
-    across = central(box_px, 2 * int(support / pixel_angstrom) + 1)
-    tube = Density(model, halves.unfiltered[half]).volume(box_px, len(grid[across]), pixel_angstrom)
-    np.copyto(volume[:, across, across], tube, where=np.hypot(grid[across, None], grid[across]) < support)
-    return volume
+class UnmaskedHalf:
+    """The unfiltered map of half 0 or 1. It is small until its `volume` is asked for."""
+
+    def __init__(self, halves: Halves, half: int, box_px: int, pixel_angstrom: float) -> None:
+        model, self._box_px, self._pixel = halves.models[0], box_px, pixel_angstrom
+        beyond_corners = (box_px // 2 + 1) * pixel_angstrom * np.sqrt(2)
+        self._solvent = Density(model, _unexplained(halves, half), beyond_corners)
+        self._tube, self._radius = (
+            Density(model, halves.unfiltered[half]),
+            model.basis.density.support_angstrom,
+        )
+
+    def volume(self) -> np.ndarray:
+        """The cubic map."""
+        box, pixel = self._box_px, self._pixel
+        volume, across = (
+            self._solvent.volume(box, box, pixel),
+            central(box, 2 * int(self._radius / pixel) + 1),
+        )
+        grid = (np.arange(box)[across] - box // 2) * pixel
+        tube = self._tube.volume(box, len(grid), pixel)
+        np.copyto(volume[:, across, across], tube, where=np.hypot(grid[:, None], grid) < self._radius)
+        return volume
 
 
 def central(box_px: int, width_px: int) -> slice:

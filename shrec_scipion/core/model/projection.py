@@ -88,13 +88,17 @@ class Projection:
 
         offsets = track.at(track.across_angstrom, along) - view.axis_angstrom
         self._ramp = unit_phasors(np.outer(2 * np.pi * offsets, view.across)) if offsets.any() else None
-        self.matched = self.centred(view.matched)
         count = view.frequency_count
         self._mean_information = (self.used @ view.filtered_ones.real)[:count].astype(float)
         self._mean_information = self._mean_information.clip(1e-4 * self._mean_information.max() + 1e-30)
         self._background_variance = np.interp(view.across[:count], *model.background) * (
             view.across[:count] > 0
         )
+
+    @cached_property
+    def matched(self) -> np.ndarray:
+        """(u, v) `View.matched`, about the track's axis."""
+        return self.centred(self.view.matched)
 
     def centred(self, image: np.ndarray) -> np.ndarray:
         """A (u, v) image in the view's frame, with each column shifted to centre the track's axis."""
@@ -237,7 +241,8 @@ class Projection:
 
     def residual(self) -> np.ndarray:
         """(u, v) the filtered strip less the model. It still holds the background."""
-        return self.matched - self.view.filtered(self.model_image())
+        image = self.model_image()
+        return self.view.unmatched(image) if self._ramp is None else self.matched - self.view.filtered(image)
 
     def _cut(self, tilts_rad: np.ndarray) -> list[Slices]:
         view, basis = self.view, self.model.basis

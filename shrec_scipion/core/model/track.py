@@ -7,6 +7,7 @@ from typing import Sequence
 
 import numpy as np
 
+from shrec_scipion.core.filaments.curves import Path
 from shrec_scipion.core.geometry import origin_from_offsets, wrap
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.types import Poses, Strip, Symmetry
@@ -119,6 +120,30 @@ def cut_strip(strip: Strip, cuts_px: np.ndarray) -> list[Strip | None]:
     ]
 
 
+def on_own_axis(layout: Strip, track: Track) -> tuple[Strip, Track]:
+    """The same poses, with the layout's path moved onto the track's axis. The image is not changed.
+
+    A strip that is stitched along that path needs no second interpolation to make it straight.
+    """
+    across, slope = _axis_at_segments(layout, track)
+    shift = track.at(track.across_angstrom, np.arange(len(layout.covered)) * layout.pixel_angstrom)
+    normals = Path(layout.path_angstrom, layout.pixel_angstrom).normals
+    moved = replace(
+        layout,
+        across_angstrom=layout.across_angstrom - across,
+        psi_deg=layout.psi_deg - np.degrees(slope),
+        sideways_angstrom=layout.sideways_angstrom + shift,
+        path_angstrom=layout.path_angstrom + shift[:, None] * normals,
+    )
+    return moved, replace(track, across_angstrom=0 * track.across_angstrom)
+
+
+def _axis_at_segments(strip: Strip, track: Track) -> tuple[np.ndarray, np.ndarray]:
+    """(n,) the offset of the track's axis at each segment, and its slope."""
+    slopes = np.gradient(track.across_angstrom, track.spacing_angstrom)
+    return track.at(track.across_angstrom, strip.along_angstrom), track.at(slopes, strip.along_angstrom)
+
+
 def fitting_segments(strip: Strip, track: Track) -> np.ndarray:
     """(n,) True for the strip's segments whose track fits within half a knot spacing of their centre."""
     reach = np.array([[-0.5], [0.5]]) * KNOT_ANGSTROM
@@ -140,10 +165,9 @@ def poses_of_track(strip: Strip, track: Track, symmetry: Symmetry, confidence: n
     subunit = np.rint(height / symmetry.rise_angstrom)
     rot = np.degrees(at_segments(track.rot_rad)) - subunit * symmetry.twist_deg
     along = -(height - subunit * symmetry.rise_angstrom) * np.cos(tilt)
-    across = strip.across_angstrom - at_segments(track.across_angstrom)
-    slope = at_segments(np.gradient(track.across_angstrom, track.spacing_angstrom))
+    offset, slope = _axis_at_segments(strip, track)
     psi = wrap(strip.psi_deg - np.degrees(slope) + 90 * (1 - track.sense))
-    origin = origin_from_offsets(psi, along, track.sense * across)
+    origin = origin_from_offsets(psi, along, track.sense * (strip.across_angstrom - offset))
     kept = fitting_segments(strip, track)
     sure = np.clip(at_segments(confidence), 0, 1)
     refocus = (

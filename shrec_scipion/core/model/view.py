@@ -100,24 +100,29 @@ def _leakage(levels: np.ndarray) -> np.ndarray:
     return (apart**-2 + (rings[:, None] + rings) ** -2) @ levels / (2 * np.pi**2)
 
 
-def unbend(image: np.ndarray, axis_px: np.ndarray) -> np.ndarray:
-    """Straighten a (height, length) image whose axis lies (length,) `axis_px` past the middle row."""
+def unbent_columns(image: np.ndarray, axis_px: np.ndarray, count: int) -> np.ndarray:
+    """(count, length) the lowest frequencies of each column of a (height, length) image, about its axis.
+
+    The axis lies (length,) `axis_px` past the middle row.
+    """
     height, length = image.shape
-    ramp = unit_phasors(2 * np.pi * np.outer(fft.rfftfreq(height), axis_px))
-    image = fft.irfft(fft.rfft(image, axis=0) * ramp, height, axis=0)
+    rows, slopes = np.arange(height, dtype=np.float32) - height // 2, np.gradient(axis_px).astype(np.float32)
     # Where the axis slopes, its normal slopes too. Fine layer lines would blur unless that shear is undone.
-    shear = np.outer(
-        np.arange(height, dtype=np.float32) - height // 2, np.gradient(axis_px).astype(np.float32)
-    )
-    if shear.std() <= NEGLIGIBLE_PX:
-        return image
-    padded = fft.next_fast_len(length + 1, real=True)
-    fine = fft.irfft(fft.rfft(image, padded), UPSAMPLING * padded) * UPSAMPLING
-    place = UPSAMPLING * np.clip(np.arange(length, dtype=np.float32) - shear, 0, length - 1)
-    below = place.astype(np.int32)
-    fraction = place - below.astype(np.float32)
-    below += np.arange(height, dtype=np.int32)[:, None] * fine.shape[1]
-    return fine.take(below) * (1 - fraction) + fine.take(below + 1) * fraction
+    if rows.std() * np.sqrt(np.mean(slopes**2)) > NEGLIGIBLE_PX:
+        padded = fft.next_fast_len(length + 1, real=True)
+        fine = fft.irfft(fft.rfft(image, padded, norm="forward"), UPSAMPLING * padded, norm="forward")
+        shear = (rows[:, None] - axis_px.astype(np.float32)) * slopes
+        place = UPSAMPLING * np.clip(np.arange(length, dtype=np.float32) - shear, 0, length - 1)
+        floor = np.floor(place)
+        below = floor.astype(np.intp) + np.arange(height)[:, None] * fine.shape[1]
+        image = fine.take(below)
+        image += (fine.ravel()[1:].take(below) - image) * (place - floor)
+    columns = fft.rfft(fft.ifftshift(image, axes=0), axis=0)[:count]
+    if axis_px.any():
+        columns *= unit_phasors(
+            np.outer(np.float32(2 * np.pi * fft.rfftfreq(height)[:count]), np.float32(axis_px))
+        )
+    return columns
 
 
 def mean_defocus(track: Track | None) -> float:
@@ -187,10 +192,10 @@ class View:
     @cached_property
     def spectrum(self) -> np.ndarray:
         image, pixel, track = self.strip.image, self.strip.pixel_angstrom, self._track
-        if track is not None and track.across_angstrom.any():
-            image = unbend(image, track.at(track.across_angstrom, np.arange(image.shape[1]) * pixel) / pixel)
-        spectrum = fft.rfft(fft.ifftshift(image, axes=0), axis=0)[: self.frequency_count]
-        spectrum = fft.fft(spectrum.T, self._padded, axis=0)[self._rows]
+        along = np.arange(image.shape[1]) * pixel
+        axis = 0 * along if track is None else track.at(track.across_angstrom, along)
+        columns = unbent_columns(image, axis / pixel, self.frequency_count)
+        spectrum = fft.fft(columns.T, self._padded, axis=0)[self._rows]
         return spectrum * (self._filters[0] * np.float32(pixel * len(self._rows) / self._padded))
 
     @cached_property
@@ -254,6 +259,10 @@ class View:
     def filtered(self, image: np.ndarray) -> np.ndarray:
         """T² m / N for a (u, v) model image that is zero where the strip is not covered."""
         return self._along(self._transfer * self._through_ctf(image)[:, None])
+
+    def unmatched(self, image: np.ndarray) -> np.ndarray:
+        """`matched` less `filtered`, with one transform fewer."""
+        return self._along(self._transfer * (self.spectrum - self._through_ctf(image))[:, None])
 
     def whitened(self, image: np.ndarray | None = None) -> np.ndarray:
         """(u, v) the strip less a model image, whitened so that the noise in each value has variance 2."""

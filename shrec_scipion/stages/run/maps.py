@@ -12,7 +12,7 @@ from shrec_scipion.core.maps import masked, sharpen
 from shrec_scipion.core.maps.density import Density
 from shrec_scipion.core.maps.fsc import THRESHOLD, UNCORRECTED_THRESHOLD, Correlation
 from shrec_scipion.core.maps.halves import Halves
-from shrec_scipion.core.maps.unmasked import unmasked_half
+from shrec_scipion.core.maps.unmasked import UnmaskedHalf
 from shrec_scipion.core.measurements import Measurements, Plots
 from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Segments
@@ -28,8 +28,9 @@ def maps_of(
     """What makes each map, by file name, with the resolution and the FSC."""
     box, pixel, model = segments.box_px, segments.pixel_angstrom, halves.models[0]
     correlation = halves.correlation(box * pixel)
+    half_maps = workers.map(lambda half: UnmaskedHalf(halves, half, box, pixel), (0, 1))
     if is_polished:
-        mask, standard, correlation = _within_mask(halves, correlation, segments, workers)
+        mask, standard, correlation = _within_mask(halves, half_maps, correlation, segments, workers)
     threshold = UNCORRECTED_THRESHOLD if np.all(segments.ctf.state == NO_CTF) else THRESHOLD
     measurements = Measurements(half_maps_end_angstrom=model.basis.resolution_angstrom)
     plots = Plots(fsc_per_angstrom=correlation.per_angstrom, fsc=correlation.fsc, fsc_error=correlation.error)
@@ -48,7 +49,7 @@ def maps_of(
         return Density(model, transforms / peak).volume(box, box, pixel)
 
     def half_map(half: int) -> np.ndarray:
-        return unmasked_half(halves, half, box, pixel) / peak
+        return half_maps[half].volume() / peak
 
     maps: dict[str, Callable[[], np.ndarray]] = {
         name: partial(half_map, half) for half, name in enumerate(results.HALF_MAPS)
@@ -66,16 +67,15 @@ def maps_of(
 
 
 def _within_mask(
-    halves: Halves, unmasked: Correlation, segments: Segments, workers: Workers
+    halves: Halves, half_maps: list[UnmaskedHalf], unmasked: Correlation, segments: Segments, workers: Workers
 ) -> tuple[np.ndarray, masked.Curves, Correlation]:
     """The narrowed mask, and within it the standard FSC and the helical one."""
     model, box_px, pixel_angstrom = halves.merged[0], segments.box_px, segments.pixel_angstrom
     width = masked.mask_width_px(model.basis.density.support_angstrom, box_px, pixel_angstrom)
     coarse = model.only(np.abs(model.heights) * masked.MASK_RESOLUTION_ANGSTROM < 1)
     mask = masked.soft_mask(Density(coarse).volume(box_px, width, pixel_angstrom), pixel_angstrom)
-    half_maps = (unmasked_half(halves, half, box_px, pixel_angstrom) for half in (0, 1))
     tasks: list[Callable[[], Any]] = [
-        partial(masked.masked_fsc, half_maps, mask, pixel_angstrom),
+        partial(masked.masked_fsc, map(UnmaskedHalf.volume, half_maps), mask, pixel_angstrom),
         partial(masked.helical_fsc, model, halves.unfiltered, unmasked, mask, pixel_angstrom),
     ]
     standard, helical = workers.map(lambda task: task(), tasks, "Measuring the resolution")

@@ -31,7 +31,7 @@ from shrec_scipion.core.maps.halves import (
 )
 from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.sample import Sample, batches, count_within
-from shrec_scipion.core.model.track import Track
+from shrec_scipion.core.model.track import Track, on_own_axis
 from shrec_scipion.core.model.view import Noise, View, mean_defocus
 from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.settings import setting
@@ -96,8 +96,9 @@ class Progress:
 
     @staticmethod
     def after(posing: Posing, searched_angstrom: float, pixel_angstrom: float) -> Progress:
-        """From a posing against a model of this resolution, for images of this pixel."""
-        model = posing.models[0]
+        """From a posing against a model of this resolution, for images of this pixel. It is taken over."""
+        model, tracked = posing.models[0], posing.tracked
+        tracked.layouts, tracked.tracks = map(list, zip(*map(on_own_axis, tracked.layouts, tracked.tracks)))
         # Both the number of lines and the square of the number of rings grow as 1 / resolution².
         size = 4 * model.rings.size * model.rings.shape[1] / POLISH.normal_bytes
         posed = model.basis.resolution_angstrom
@@ -249,7 +250,10 @@ class Polisher:
         guides = with_all_lines(self._posing.models, self._basis(progress.resolution_angstrom))
         if progress.seen:
             guides = list(map(_only_lines, guides, progress.seen))
-        tasks = batches([layout.length_angstrom for layout in layouts], POLISH.batch_angstrom)
+        # A task's sums are large, and half as large if all its strips are of one half-set.
+        order = np.argsort(list(map(half_of, layouts)), kind="stable")
+        lengths = [layouts[index].length_angstrom for index in order]
+        tasks = [order[run] for run in batches(lengths, POLISH.batch_angstrom)]
         at_once = max(POLISH.tasks_at_once, self._workers.ranks * self._workers.threads)
         total = _Sums.empty()
         for start in range(0, len(tasks), at_once):
@@ -261,7 +265,8 @@ class Polisher:
         fits = self._workers.map(
             lambda half: solve_lines(models[half], total.equations[half], total.means[half]), (0, 1)
         )
-        self._learn([model for model, _ in fits], total.followed, total.votes)
+        followed = [total.followed[place] for place in np.argsort(order)]
+        self._learn([model for model, _ in fits], followed, total.votes)
         shown = {"reached": f"All filaments are aligned to {progress.resolution_angstrom:.1f} Å"}
         log.info("Polished all %d strips to %.2f Å", len(layouts), progress.resolution_angstrom, extra=shown)
         observed = list(zip(models, total.equations))

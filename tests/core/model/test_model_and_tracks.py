@@ -11,13 +11,14 @@ from shrec_scipion.core.align.fit import fit_lines
 from shrec_scipion.core.align.follow import follow
 from shrec_scipion.core.align.refine import Schedule, refine
 from shrec_scipion.core.align.tracking import track_strips
+from shrec_scipion.core.filaments.curves import Path
 from shrec_scipion.core.geometry import is_near, mirror_map, wrap
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.maps.density import Density
 from shrec_scipion.core.maps.halves import Halves
 from shrec_scipion.core.model.projection import Projection, dot
-from shrec_scipion.core.model.track import join_poses, poses_of_track, split_strips
-from shrec_scipion.core.model.view import View, unbend
+from shrec_scipion.core.model.track import join_poses, on_own_axis, poses_of_track, split_strips
+from shrec_scipion.core.model.view import View, unbent_columns
 from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.simulate import discrete_helix, score_poses, true_map
 from shrec_scipion.core.types import Symmetry
@@ -72,6 +73,20 @@ def test_true_tracks_give_the_true_poses_back(steep):
     assert np.median(np.abs(found.origin_angstrom - true.origin_angstrom[found.segments])) < 0.2
 
 
+def test_a_path_that_is_moved_onto_the_axis_gives_the_same_poses(steep):
+    strip, track = steep.sample.strips[0], steep.tracks[0]
+    track = replace(track, across_angstrom=6 * np.sin(track.along_angstrom / 300))
+    layout, centred = on_own_axis(strip, track)
+    before, after = (
+        poses_of_track(*each, HELIX.symmetry, track.fits) for each in ((strip, track), (layout, centred))
+    )
+    assert after.psi_deg == pytest.approx(before.psi_deg)
+    assert after.origin_angstrom == pytest.approx(before.origin_angstrom)
+    centres = steep.simulation.segments.positions_of(strip.segments)
+    across = Path(layout.path_angstrom, layout.pixel_angstrom).locate(centres)[1]
+    assert not centred.across_angstrom.any() and across == pytest.approx(layout.across_angstrom, abs=0.05)
+
+
 def test_the_model_predicts_a_filament_that_it_was_not_fitted_to(steep):
     posed = list(zip(steep.views(steep.tracks), steep.tracks))
     steepest = int(np.argmax([abs(track.tilt_rad[0]) for track in steep.tracks]))
@@ -122,7 +137,8 @@ def test_unbending_turns_fine_lines_square_to_the_axis():
         return np.exp(-((across / 10) ** 2)) * np.cos(2 * np.pi * along / 2.4)
 
     bent = filament(rows - axis, columns + 0.04 * (rows - axis)).astype(np.float32)
-    assert np.abs(unbend(bent, axis) - filament(rows, columns))[:, 20:-20].max() < 0.08
+    straight = np.fft.fftshift(np.fft.irfft(unbent_columns(bent, axis, 33), axis=0), 0)
+    assert np.abs(straight - filament(rows, columns))[:, 20:-20].max() < 0.08
 
 
 def test_the_density_is_the_true_one_and_of_its_hand(steep):

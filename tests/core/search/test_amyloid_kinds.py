@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from known_strips import SERIAL, Known, true_track
 
-from shrec_scipion.core.model.view import unbend
+from shrec_scipion.core.model.view import unbent_columns
 from shrec_scipion.core.search.kinds.windows import window_groups
 from shrec_scipion.core.search.slow.section import find_sections
 from shrec_scipion.core.search.survey import Survey
@@ -63,7 +63,8 @@ def test_a_two_fold_axis_is_found_beside_the_point_that_straightening_has_follow
         turn = np.radians(PAIR.symmetry.twist_deg) / PAIR.symmetry.rise_angstrom
         azimuth = track.at(track.rot_rad - turn * track.height_angstrom, along)
         swing_px = track.sense * 8 * np.cos(azimuth) / strip.pixel_angstrom
-        strips.append(replace(strip, image=unbend(strip.image, swing_px)))
+        columns = unbent_columns(strip.image, swing_px, len(strip.image))
+        strips.append(replace(strip, image=np.fft.fftshift(np.fft.irfft(columns, axis=0), 0).astype("f4")))
     lopsided, even = sorted(
         find_sections(Survey(strips, 50.0, SERIAL)), key=lambda fit: fit.model.symmetry.cn
     )
