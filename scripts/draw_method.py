@@ -9,11 +9,11 @@ from scipy import fft, ndimage
 
 from shrec_scipion.core.maps.density import Density
 from shrec_scipion.core.model.projection import Projection
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.search.base import Limits
 from shrec_scipion.core.search.entry import Search
 from shrec_scipion.core.simulate import Experiment, amyloid_fibril, discrete_helix, simulate
 from shrec_scipion.core.types import Symmetry
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.stages.segments.load import load_particles
 from shrec_scipion.stages.segments.straighten import Straightener
 from shrec_scipion.stages.simulate import write_project

@@ -17,7 +17,7 @@ from shrec_scipion.convert.columns import images_of, read_columns
 from shrec_scipion.convert.to_star import write_input
 from shrec_scipion.core.errors import ShrecError
 from shrec_scipion.core.measurements import Plots
-from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.protocols.wording import in_form_words
 from shrec_scipion.relion.recorded import BRIGHT, DARK
 from shrec_scipion.report.alignment import draw_profile_on

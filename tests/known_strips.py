@@ -10,9 +10,9 @@ from shrec_scipion.core.align.refine import refine
 from shrec_scipion.core.geometry import offsets_from_origin
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.model.track import Track
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.search.survey import Survey
 from shrec_scipion.core.simulate import Experiment, simulate
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.stages.segments.straighten import Straightener
 
 SERIAL = Workers(1)

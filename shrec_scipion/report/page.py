@@ -18,8 +18,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from shrec_scipion import __version__
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Result
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.report import advice, filaments, paper, shares, trace, words
 from shrec_scipion.report.figures import FIGURES, GROUPS, OF_CANDIDATE, SMALL, SYMMETRY

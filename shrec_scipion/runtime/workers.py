@@ -8,11 +8,11 @@ from contextlib import contextmanager
 from typing import Any, Iterator
 
 from shrec_scipion.core.errors import InputError, ShrecError
-from shrec_scipion.core.parallel.forks import can_fork, forked
-from shrec_scipion.core.parallel.workers import Progress, Workers
+from shrec_scipion.core.workers import Progress, Workers
 from shrec_scipion.runtime.blas import serial_blas
+from shrec_scipion.runtime.forks import can_fork, forked
 from shrec_scipion.runtime.progress import displayed
-from shrec_scipion.runtime.ranks import SteadyRanks
+from shrec_scipion.runtime.ranks import Ranks
 
 # Where Open MPI, MPICH and its kin, and Slurm's srun tell a process how many there are.
 WORLD_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -47,7 +47,7 @@ def start_workers(threads: int | None = None) -> Iterator[Workers]:
         raise InputError(f"The number of threads must be from 1 to {MOST_THREADS:,}, not {threads}.")
     with serial_blas(), displayed() as display:
         if launched_ranks() > 1:
-            with _together(SteadyRanks(_world(), threads, display.counting)) as ranks:
+            with _together(Ranks(_world(), threads, display.counting)) as ranks:
                 yield ranks
         elif threads > 1 and can_fork():
             with _forked_ranks(threads, display.counting) as ranks:
@@ -57,11 +57,11 @@ def start_workers(threads: int | None = None) -> Iterator[Workers]:
 
 
 @contextmanager
-def _forked_ranks(threads: int, progress: Progress) -> Iterator[SteadyRanks]:
+def _forked_ranks(threads: int, progress: Progress) -> Iterator[Ranks]:
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     size = min(threads, MOST_FORKS, max(2, int(memory / BYTES_A_FORK)))
     with forked(size) as forks:
-        ranks = SteadyRanks(forks, threads // size, progress, spare_thread=forks.rank < threads % size)
+        ranks = Ranks(forks, threads // size, progress, spare_thread=forks.rank < threads % size)
         if ranks.is_leader:
             yield ranks
             return
@@ -93,7 +93,7 @@ def _world() -> Any:
 
 
 @contextmanager
-def _together(ranks: SteadyRanks) -> Iterator[SteadyRanks]:
+def _together(ranks: Ranks) -> Iterator[Ranks]:
     if not ranks.is_leader:
         logging.disable()
     try:

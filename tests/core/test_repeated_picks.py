@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.picks import Picks, evidence, find_filaments, lines, repeats
 from shrec_scipion.core.picks.chains import Chains
+from shrec_scipion.core.workers import Workers
 
 
 def path(*corners, step=20.0):

@@ -11,7 +11,7 @@ from scipy import fft
 from survey import COORDINATES, HELICAL, as_relion_30, from_filament_start, from_project, survey
 
 from shrec_scipion.core.geometry import wrap
-from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io.star import read_star
 from shrec_scipion.stages.run.entry import run
 from shrec_scipion.stages.run.options import Options

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from shrec_scipion.core.geometry import psi_of_direction, wrap
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.picks import Picks, find_filaments
 from shrec_scipion.core.picks.overlap import measure_offsets
+from shrec_scipion.core.workers import Workers
 
 BOX, PIXEL = 32, 12.0
 

@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Symmetry
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.runtime import progress
 from shrec_scipion.runtime.log import handled_by
 

@@ -11,9 +11,9 @@ from user_files import write_session
 from shrec_scipion.api import Extraction, extract
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.extraction import Sizes
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.picks.lines import length_angstrom
 from shrec_scipion.core.types import Poses
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io.micrographs import lists_micrographs
 from shrec_scipion.io.mrc import open_mrc
 from shrec_scipion.stages.extract.cutter import Cutter

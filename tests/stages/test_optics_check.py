@@ -13,9 +13,9 @@ from scipy import fft
 from shrec_scipion.core.align.flipping import Equators, gain_from_flipping
 from shrec_scipion.core.filaments import thon
 from shrec_scipion.core.filaments.ctf import Ctf
-from shrec_scipion.core.parallel.workers import ALONE, Workers
 from shrec_scipion.core.simulate import Experiment, simulate
 from shrec_scipion.core.types import Poses
+from shrec_scipion.core.workers import ALONE, Workers
 from shrec_scipion.io import optics
 from shrec_scipion.io.images import Images
 from shrec_scipion.stages.run.flipping import FACTORS as LAYER_LINE_FACTORS

@@ -11,9 +11,9 @@ from matplotlib.text import Text
 from shrec_scipion.api import Kind, Result, Symmetry, read_result
 from shrec_scipion.cli.printing import print_result
 from shrec_scipion.core.geometry import axis_frame, wrap
-from shrec_scipion.core.parallel.workers import ALONE
 from shrec_scipion.core.simulate import ICE
 from shrec_scipion.core.types import LEFT, RIGHT
+from shrec_scipion.core.workers import ALONE
 from shrec_scipion.io.results import write_result
 from shrec_scipion.report import shares
 from shrec_scipion.report.figures import FIGURES

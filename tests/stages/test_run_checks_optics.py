@@ -7,8 +7,8 @@ import pytest
 from conftest import TUBE
 from scipy import fft
 
-from shrec_scipion.core.parallel.workers import ALONE
 from shrec_scipion.core.simulate import Experiment, simulate
+from shrec_scipion.core.workers import ALONE
 from shrec_scipion.stages.run.entry import _straightener
 from shrec_scipion.stages.run.options import Options
 from shrec_scipion.stages.segments.load import load_particles

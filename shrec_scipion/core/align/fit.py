@@ -19,7 +19,7 @@ from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.projection import Projection
 from shrec_scipion.core.model.track import Track
 from shrec_scipion.core.model.view import View
-from shrec_scipion.core.parallel.workers import ALONE, Workers
+from shrec_scipion.core.workers import ALONE, Workers
 
 Posed = Sequence["tuple[View, Track]"]
 

@@ -19,8 +19,8 @@ from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.sample import Sample
 from shrec_scipion.core.model.track import Track
 from shrec_scipion.core.model.view import View
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Strip
+from shrec_scipion.core.workers import Workers
 
 # A strip is placed afresh if its lines have less than this share of the usual amplitude.
 DOUBTFUL_LIKENESS = 0.85

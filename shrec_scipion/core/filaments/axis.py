@@ -17,7 +17,7 @@ from shrec_scipion.core.filaments.ctf import Ctf
 from shrec_scipion.core.filaments.curves import Path, Points, Stiffness, best_chain
 from shrec_scipion.core.filaments.profile import STEP_ANGSTROM, Profile, outlier_weights
 from shrec_scipion.core.geometry import unit_phasors
-from shrec_scipion.core.parallel.workers import ALONE, Workers
+from shrec_scipion.core.workers import ALONE, Workers
 
 BLOCK_ANGSTROM = 80.0
 # The resolution of each round of matching. The first must bridge the error of the picks.

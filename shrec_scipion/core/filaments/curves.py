@@ -9,7 +9,7 @@ import numpy as np
 from scipy import interpolate
 from scipy.linalg import lapack
 
-from shrec_scipion.core.parallel.workers import ALONE, Workers
+from shrec_scipion.core.workers import ALONE, Workers
 
 # The values that `Stiffness.likeliest` tries: from a flexible phage to a microtubule.
 PERSISTENCE_LENGTHS_ANGSTROM = tuple(np.geomspace(1e4, 1e8, 9))

@@ -7,7 +7,7 @@ from typing import Iterable, Sequence
 
 from shrec_scipion.core.filaments import axis
 from shrec_scipion.core.filaments.curves import Stiffness
-from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.workers import Workers
 
 
 @dataclass(frozen=True)

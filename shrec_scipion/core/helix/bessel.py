@@ -26,7 +26,7 @@ from scipy import fft, ndimage, sparse
 
 from shrec_scipion.core.filaments.profile import RadialDensity
 from shrec_scipion.core.geometry import unit_phasors
-from shrec_scipion.core.parallel.workers import ALONE, Workers
+from shrec_scipion.core.workers import ALONE, Workers
 
 # Rings per resolution length. Nyquist sampling needs two.
 RINGS_PER_PERIOD = 2.2

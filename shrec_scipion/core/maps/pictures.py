@@ -17,8 +17,8 @@ from shrec_scipion.core.model.projection import Projection
 from shrec_scipion.core.model.spectrum import PIECE_ANGSTROM
 from shrec_scipion.core.model.track import Track
 from shrec_scipion.core.model.view import View
-from shrec_scipion.core.parallel.workers import ALONE, Workers
 from shrec_scipion.core.types import Strip, Symmetry
+from shrec_scipion.core.workers import ALONE, Workers
 
 # A cross-section is the mean of a slab this thick: two of an amyloid's rungs.
 SLAB_ANGSTROM = 9.5

@@ -8,8 +8,8 @@ import numpy as np
 
 from shrec_scipion.core.model.track import Track
 from shrec_scipion.core.model.view import Noise, View
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Strip
+from shrec_scipion.core.workers import Workers
 
 
 class Sample:

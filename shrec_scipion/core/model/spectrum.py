@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft, ndimage, special
 
 from shrec_scipion.core.model.view import View
-from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.workers import Workers
 
 # Longer pieces sharpen the lines, but twist and rise wander within them.
 PIECE_ANGSTROM = 420.0

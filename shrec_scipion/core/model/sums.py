@@ -13,7 +13,7 @@ import numpy as np
 
 from shrec_scipion.core.helix.bessel import Equations, Posterior, RingBasis, Slices
 from shrec_scipion.core.model.projection import Projection
-from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.workers import Workers
 
 # So many lines fit in the processor's cache.
 LINES_AT_ONCE = 48

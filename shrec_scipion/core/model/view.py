@@ -20,8 +20,8 @@ from scipy import fft, ndimage
 from shrec_scipion.core.filaments.ctf import NO_CTF, defocus_rate, displacement_angstrom
 from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.model.track import KNOT_ANGSTROM, Track
-from shrec_scipion.core.parallel.workers import ALONE, Workers
 from shrec_scipion.core.types import Strip
+from shrec_scipion.core.workers import ALONE, Workers
 
 # Room past a strip's end, so that the CTF does not wrap one end onto the other.
 PADDING_ANGSTROM = 120.0

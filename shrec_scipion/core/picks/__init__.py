@@ -9,10 +9,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from shrec_scipion.core.geometry import axis_frame, psi_of_direction, wrap
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.picks import positions, repeats, trace
 from shrec_scipion.core.picks.chains import Chains, group_numbers, steps, successive_pairs, sum_along
 from shrec_scipion.core.picks.overlap import Reader, measure_offsets
+from shrec_scipion.core.workers import Workers
 
 __all__ = ["Filaments", "Picks", "find_filaments"]
 

@@ -8,7 +8,7 @@ from typing import Callable
 import numpy as np
 from scipy import fft
 
-from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.workers import Workers
 
 Reader = Callable[[np.ndarray], np.ndarray]
 

@@ -7,10 +7,10 @@ from typing import Callable
 
 import numpy as np
 
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.picks.chains import Chains, steps, sum_along
 from shrec_scipion.core.picks.overlap import Reader, measure_offsets
 from shrec_scipion.core.picks.trace import STRAY_ANGSTROM
+from shrec_scipion.core.workers import Workers
 
 SAMPLED_PAIRS = 36
 # The n-th nearest boxes are compared: the nearest is sure to overlap, the others give a longer baseline.

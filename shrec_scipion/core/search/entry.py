@@ -13,7 +13,6 @@ from typing import Callable, Sequence
 
 from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.sample import count_within
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.search import limits as within
 from shrec_scipion.core.search.amyloid import Ribbon, find_ribbon, subunit_line
 from shrec_scipion.core.search.base import Finding, Limits
@@ -32,6 +31,7 @@ from shrec_scipion.core.settings import setting
 from shrec_scipion.core.types import Strip
 from shrec_scipion.core.verdict.cause import Cause, Judgement
 from shrec_scipion.core.verdict.judge import is_lattice
+from shrec_scipion.core.workers import Workers
 
 log = logging.getLogger(__name__)
 

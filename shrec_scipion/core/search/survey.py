@@ -21,8 +21,8 @@ from shrec_scipion.core.model.sample import Sample
 from shrec_scipion.core.model.spectrum import PowerSpectrum
 from shrec_scipion.core.model.track import Track, split_strips
 from shrec_scipion.core.model.view import Noise, View
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Strip
+from shrec_scipion.core.workers import Workers
 
 Value = TypeVar("Value")
 

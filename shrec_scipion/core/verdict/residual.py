@@ -16,7 +16,7 @@ from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.projection import Projection
 from shrec_scipion.core.model.sample import Sample
 from shrec_scipion.core.model.spectrum import PowerSpectrum
-from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.workers import Workers
 
 # Fewer strips than this in a half would give too noisy a model to test with.
 FEWEST_IN_HALF = 3

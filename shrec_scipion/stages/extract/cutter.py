@@ -15,9 +15,9 @@ from shrec_scipion.core import extraction as cutting
 from shrec_scipion.core.errors import InputError, ShrecError
 from shrec_scipion.core.extraction import Sizes
 from shrec_scipion.core.measurements import Measurements
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.picks.lines import segments_along
 from shrec_scipion.core.types import AMBIGUOUS, NONE, Result
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.io.labels import COORDINATES, MICROGRAPH, PICK_TYPE, TRACK, TUBE
 from shrec_scipion.io.locate import PROJECT_MARK

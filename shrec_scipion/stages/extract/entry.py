@@ -17,10 +17,10 @@ from shrec_scipion.core import extraction as cutting
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.extraction import Sizes
 from shrec_scipion.core.filaments.ctf import wavelength_angstrom
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.picks.lines import length_angstrom
 from shrec_scipion.core.records import RecordedOptions
 from shrec_scipion.core.types import NONE, Contradiction, Result
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.io.columns import read_ctf
 from shrec_scipion.io.folder import output_folder

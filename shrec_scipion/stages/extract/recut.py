@@ -13,7 +13,7 @@ import numpy as np
 
 from shrec_scipion.core import extraction as cutting
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.io.images import Images
 from shrec_scipion.io.labels import COORDINATES, MICROGRAPH

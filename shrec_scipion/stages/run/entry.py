@@ -16,10 +16,10 @@ from shrec_scipion.core.extraction import PIXEL_TOLERANCE
 from shrec_scipion.core.filaments.tiles import WORKING_PIXEL_ANGSTROM
 from shrec_scipion.core.measurements import Measurements
 from shrec_scipion.core.methods.spectral.options import FINEST_PIXEL_ANGSTROM
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.records import NoteKind, kind_of
 from shrec_scipion.core.search.registry import AUTO
 from shrec_scipion.core.types import CONFIDENT, RIGHT, Result
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.io.folder import Work, output_folder
 from shrec_scipion.io.inputs import files_of_result, files_of_table

@@ -11,10 +11,10 @@ import numpy as np
 from shrec_scipion.core.maps.halves import Halves
 from shrec_scipion.core.maps.pictures import of_candidates
 from shrec_scipion.core.measurements import Measurements, Plots
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.search.conclude import candidate_of, is_amyloid
 from shrec_scipion.core.types import LEFT, Poses, Result, Segments
 from shrec_scipion.core.verdict.judge import symmetry_errors
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io.models import Models
 from shrec_scipion.stages.run import setbacks
 from shrec_scipion.stages.run.maps import maps_of

@@ -8,8 +8,8 @@ import numpy as np
 
 from shrec_scipion.core.align.flipping import gain_from_flipping
 from shrec_scipion.core.align.tracking import track_strips
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.verdict.settings import VERDICT
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.stages.run.solution import Solution
 from shrec_scipion.stages.run.solve import mapped_sample
 from shrec_scipion.stages.segments.flipping_check import flipped_after_all, other_cause

@@ -13,7 +13,6 @@ from shrec_scipion.core.filaments.ctf import Ctf
 from shrec_scipion.core.geometry import in_hand, wrap
 from shrec_scipion.core.maps.halves import Halves
 from shrec_scipion.core.model.track import Track
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.records import RecordedOptions
 from shrec_scipion.core.search.registry import AUTO
 from shrec_scipion.core.settings import described
@@ -21,6 +20,7 @@ from shrec_scipion.core.types import CONFIDENT, LEFT, RIGHT, Result, Strip
 from shrec_scipion.core.verdict.cause import Cause, Judgement
 from shrec_scipion.core.verdict.hand import Depth
 from shrec_scipion.core.verdict.settings import VERDICT
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.io.checkpoints import read_checkpoint, write_checkpoint
 from shrec_scipion.io.folder import Work

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, Callable
 
 import numpy as np
+from scipy import fft
 
 from shrec_scipion.core.filaments.ctf import NO_CTF
 from shrec_scipion.core.maps import masked, sharpen
@@ -14,8 +15,8 @@ from shrec_scipion.core.maps.fsc import THRESHOLD, UNCORRECTED_THRESHOLD, Correl
 from shrec_scipion.core.maps.halves import Halves
 from shrec_scipion.core.maps.unmasked import UnmaskedHalf
 from shrec_scipion.core.measurements import Measurements, Plots
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Segments
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 
 # The map's peak is taken from so many of its sections.
@@ -78,7 +79,12 @@ def _within_mask(
         partial(masked.masked_fsc, map(UnmaskedHalf.volume, half_maps), mask, pixel_angstrom),
         partial(masked.helical_fsc, model, halves.unfiltered, unmasked, mask, pixel_angstrom),
     ]
-    standard, helical = workers.map(lambda task: task(), tasks, "Measuring the resolution")
+
+    def measured(task: Callable[[], Any]) -> Any:
+        with fft.set_workers(workers.cores):
+            return task()
+
+    standard, helical = workers.map(measured, tasks, "Measuring the resolution")
     return mask, standard, helical
 
 

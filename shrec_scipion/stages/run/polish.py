@@ -33,10 +33,10 @@ from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.sample import Sample, batches, count_within
 from shrec_scipion.core.model.track import Track, on_own_axis
 from shrec_scipion.core.model.view import Noise, View, mean_defocus
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.settings import setting
 from shrec_scipion.core.types import Strip
 from shrec_scipion.core.verdict.hand import Depth
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.stages.run.pose import Posing
 from shrec_scipion.stages.run.restitch import Restitcher
 

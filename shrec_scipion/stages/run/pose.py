@@ -30,7 +30,6 @@ from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.sample import Sample, batches, count_within
 from shrec_scipion.core.model.track import fitting_segments, split_strips
 from shrec_scipion.core.model.view import Noise, View
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.search.conclude import is_amyloid
 from shrec_scipion.core.search.entry import SEARCH
 from shrec_scipion.core.search.kinds.members import strangers, track_kinds
@@ -38,6 +37,7 @@ from shrec_scipion.core.search.kinds.settings import KINDS
 from shrec_scipion.core.search.kinds.states import cut_at_switches
 from shrec_scipion.core.search.survey import Survey
 from shrec_scipion.core.verdict.hand import Depth
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io.models import Models
 from shrec_scipion.stages.run.restitch import Restitcher
 from shrec_scipion.stages.run.solution import Solution

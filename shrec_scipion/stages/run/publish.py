@@ -10,9 +10,9 @@ from typing import Iterable, cast
 import numpy as np
 
 from shrec_scipion.core.measurements import Measurements, Plots
-from shrec_scipion.core.parallel.workers import ALONE, Workers
 from shrec_scipion.core.types import Result
 from shrec_scipion.core.verdict.cause import Cause
+from shrec_scipion.core.workers import ALONE, Workers
 from shrec_scipion.io import results
 from shrec_scipion.io.folder import CRYOSPARC_FILES
 from shrec_scipion.io.maps import write_map

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Iterator
 
 from shrec_scipion.core.errors import ShrecError
-from shrec_scipion.core.parallel.workers import ALONE, Workers
+from shrec_scipion.core.workers import ALONE, Workers
 from shrec_scipion.runtime.log import LOG, brief, log_failure
 
 # What was being done, and what the result lacks without it.

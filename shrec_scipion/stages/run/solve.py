@@ -14,7 +14,6 @@ from shrec_scipion.core.maps.pictures import model_power
 from shrec_scipion.core.measurements import Measurements
 from shrec_scipion.core.model.sample import Sample
 from shrec_scipion.core.model.track import split_strips
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.records import RecordedOptions
 from shrec_scipion.core.search.amyloid import FIBRIL
 from shrec_scipion.core.search.base import Limits
@@ -31,6 +30,7 @@ from shrec_scipion.core.settings import described
 from shrec_scipion.core.types import CONFIDENT, LEFT, NONE, Kind, Result, Strip, Symmetry, Trial
 from shrec_scipion.core.verdict.cause import Cause, Judgement
 from shrec_scipion.core.verdict.settings import VERDICT
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io.models import Models
 from shrec_scipion.relion.helix import hand_of
 from shrec_scipion.report import notes

@@ -11,8 +11,8 @@ from typing import Iterator
 import numpy as np
 
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import NONE, Result
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.io.columns import read_ctf
 from shrec_scipion.io.folder import CRYOSPARC_FILES, SORTING_FILES, InUse, check_output, refuse_inputs

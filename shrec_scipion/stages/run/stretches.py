@@ -12,8 +12,8 @@ import numpy as np
 from shrec_scipion.core.align.tracking import BATCH_ANGSTROM
 from shrec_scipion.core.filaments.widths import diameters_angstrom
 from shrec_scipion.core.model.sample import batches
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import LEFT, RIGHT, Kind, Poses, Result, Symmetry
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import population
 from shrec_scipion.report.words import amyloid_crossover_angstrom
 from shrec_scipion.stages.run.tracked import ICE, Reading, reasons_of

@@ -11,10 +11,10 @@ import numpy as np
 
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.measurements import Plots
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.records import RecordedOptions
 from shrec_scipion.core.types import NONE, Result
 from shrec_scipion.core.verdict.cause import Cause, Judgement
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results, traces
 from shrec_scipion.io.folder import output_folder
 from shrec_scipion.io.micrographs import MicrographTable

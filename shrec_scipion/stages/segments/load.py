@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from shrec_scipion.core.filaments.ctf import PHASE_FLIPPED
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.picks import find_filaments
 from shrec_scipion.core.picks.chains import group_numbers
 from shrec_scipion.core.types import Contradiction, Poses, Segments
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import columns, optics, posed
 from shrec_scipion.io.images import SAME_PIXEL_TOLERANCE, Images
 from shrec_scipion.io.labels import CONTRAST

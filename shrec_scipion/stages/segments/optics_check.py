@@ -14,9 +14,9 @@ import numpy as np
 
 from shrec_scipion.core.filaments.ctf import PHASE_FLIPPED, RAW, Ctf, wavelength_angstrom
 from shrec_scipion.core.filaments.thon import BAND_ANGSTROM
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.picks.chains import group_numbers
 from shrec_scipion.core.types import Contradiction
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import columns, optics
 from shrec_scipion.io.labels import MICROGRAPH
 from shrec_scipion.io.missing import listed

@@ -28,8 +28,8 @@ from shrec_scipion.core.filaments.tiles import (
 from shrec_scipion.core.geometry import axis_frame, psi_of_direction
 from shrec_scipion.core.maps.pictures import raw_filament
 from shrec_scipion.core.measurements import Measurements, Plots
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.types import Contradiction, Strip
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io.images import Images
 from shrec_scipion.stages.segments.flipping_check import other_cause
 from shrec_scipion.stages.segments.width import (

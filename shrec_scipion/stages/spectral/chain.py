@@ -18,9 +18,9 @@ from shrec_scipion.core.methods.spectral.model import Denoiser, Placed
 from shrec_scipion.core.methods.spectral.options import EMBED_REPAIRS, FINEST_PIXEL_ANGSTROM, SpectralOptions
 from shrec_scipion.core.methods.spectral.polarity import Polarity
 from shrec_scipion.core.methods.spectral.windows import Window
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.records import RecordedOptions
 from shrec_scipion.core.types import AMBIGUOUS, Result
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.io.folder import output_folder
 from shrec_scipion.io.inputs import files_of_result, files_of_table

@@ -17,12 +17,12 @@ from shrec_scipion.core.methods.spectral.model import Denoiser, Placed
 from shrec_scipion.core.methods.spectral.options import SpectralOptions
 from shrec_scipion.core.methods.spectral.settings import SPECTRAL
 from shrec_scipion.core.methods.spectral.windows import Window, aligned_segment
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.search.base import Finding
 from shrec_scipion.core.search.survey import Survey
 from shrec_scipion.core.settings import described
 from shrec_scipion.core.types import LEFT, NONE, Poses, Result, Strip
 from shrec_scipion.core.verdict.cause import Cause, Judgement
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.report import notes
 from shrec_scipion.stages.run.options import Options
 from shrec_scipion.stages.run.outcome import MOST_PLOTTED, Outcome, embedding_colours

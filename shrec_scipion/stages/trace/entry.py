@@ -12,7 +12,6 @@ import numpy as np
 
 from shrec_scipion import __version__
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.picks.lines import length_angstrom
 from shrec_scipion.core.records import RecordedOptions
 from shrec_scipion.core.tracing.field import Field, prepare
@@ -20,6 +19,7 @@ from shrec_scipion.core.tracing.follow import Template
 from shrec_scipion.core.tracing.learn import Example, find_examples, is_enough, learn_templates
 from shrec_scipion.core.tracing.search import find_traces
 from shrec_scipion.core.types import AMBIGUOUS, NONE, Result
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results, traces
 from shrec_scipion.io.folder import output_folder
 from shrec_scipion.io.limits import check_option

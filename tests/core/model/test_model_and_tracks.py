@@ -19,9 +19,9 @@ from shrec_scipion.core.maps.halves import Halves
 from shrec_scipion.core.model.projection import Projection, dot
 from shrec_scipion.core.model.track import join_poses, on_own_axis, poses_of_track, split_strips
 from shrec_scipion.core.model.view import View, unbent_columns
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.simulate import discrete_helix, score_poses, true_map
 from shrec_scipion.core.types import Symmetry
+from shrec_scipion.core.workers import Workers
 
 HELIX = discrete_helix(Symmetry(19.0, 41.0, 3), 25, 60, seed=2)
 BOX, PIXEL = 64, 4.0
@@ -78,7 +78,8 @@ def test_a_path_that_is_moved_onto_the_axis_gives_the_same_poses(steep):
     track = replace(track, across_angstrom=6 * np.sin(track.along_angstrom / 300))
     layout, centred = on_own_axis(strip, track)
     before, after = (
-        poses_of_track(*each, HELIX.symmetry, track.fits) for each in ((strip, track), (layout, centred))
+        poses_of_track(*each, HELIX.symmetry, 1.0 * track.fits)
+        for each in ((strip, track), (layout, centred))
     )
     assert after.psi_deg == pytest.approx(before.psi_deg)
     assert after.origin_angstrom == pytest.approx(before.origin_angstrom)

@@ -10,10 +10,10 @@ from shrec_scipion.core.methods.spectral import angles, pictures
 from shrec_scipion.core.methods.spectral.model import Denoiser, Embedder
 from shrec_scipion.core.methods.spectral.options import SpectralOptions
 from shrec_scipion.core.methods.spectral.windows import LONGEST_WINDOW_ANGSTROM, WINDOW_SHARE
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.search.base import Finding
 from shrec_scipion.core.search.survey import Survey
 from shrec_scipion.core.types import Strip
+from shrec_scipion.core.workers import Workers
 
 
 @dataclass(frozen=True)

@@ -23,9 +23,9 @@ from shrec_scipion.core.methods.spectral.polarity import (
 )
 from shrec_scipion.core.methods.spectral.settings import SPECTRAL
 from shrec_scipion.core.methods.spectral.windows import Window
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.search.survey import Survey
 from shrec_scipion.core.types import Strip
+from shrec_scipion.core.workers import Workers
 
 log = logging.getLogger(__name__)
 

@@ -354,7 +354,7 @@ class Sorter:
         """The kind's two states, the commoner first, or else the kind itself."""
         whole, good = Group(kind.answer, self._chosen(own)), np.flatnonzero(own & ~self._strangers())
         followed, doubted = [kind.followed[i] for i in good], replace(whole, answer=kind.answer.in_doubt())
-        models = find_states(kind.model, [self._strips[i] for i in good], followed)
+        models = find_states(kind.model, self._sample.part(good), followed)
         if not models or not kind.answer.finding.fits:
             return [doubted if may_hide_a_state(kind.model, followed) else whole]
         parts, states = cut_at_switches(self._sample.part(np.flatnonzero(own)), *models), []

@@ -50,18 +50,24 @@ def drifts(track: Track) -> np.ndarray:
     return np.diff(curves) / np.diff(travelled)
 
 
-def find_states(model: HelixModel, strips: Sequence[Strip], followed: Sequence[Followed]) -> list[HelixModel]:
+def find_states(model: HelixModel, sample: Sample, followed: Sequence[Followed]) -> list[HelixModel]:
     """The model on the lattices of its two states, or an empty list if one state explains its strips."""
-    if not strips:
+    if not followed:
         return []
     swing = VIEW_BIAS * model.basis.resolution_angstrom / KNOT_ANGSTROM * differs_by_view(model)
-    swing_rad = swing / model.basis.radius_angstrom
     curves, variances = zip(*(_measured(each.step) for each in followed))
-    turns = two_levels([each[TURN] for each in curves], [each[TURN] for each in variances], swing_rad)
+    heights = _less_anisotropy([each[STRETCH] for each in curves], sample.strips)
+    tests = [
+        (
+            [each[TURN] for each in curves],
+            [each[TURN] for each in variances],
+            swing / model.basis.radius_angstrom,
+        ),
+        (heights, [each[STRETCH] for each in variances], swing),
+    ]
+    turns, stretches = sample.workers.map(lambda test: two_levels(*test), tests)
     if turns is not None:
         return [_drifted(model, turn, 0.0) for turn in turns]
-    heights = _less_anisotropy([each[STRETCH] for each in curves], strips)
-    stretches = two_levels(heights, [each[STRETCH] for each in variances], swing)
     if stretches is not None and np.ptp(stretches) > LEAST_STRETCH:
         return [_drifted(model, 0.0, stretch) for stretch in stretches]
     return []

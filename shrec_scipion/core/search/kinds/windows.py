@@ -17,7 +17,7 @@ from shrec_scipion.core.geometry import unit_phasors
 from shrec_scipion.core.model.sample import Sample
 from shrec_scipion.core.model.spectrum import Band
 from shrec_scipion.core.model.view import View
-from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.workers import Workers
 
 # Profiles are compared to this resolution, and moved sideways in quarters of it.
 RESOLUTION_ANGSTROM = 10.0

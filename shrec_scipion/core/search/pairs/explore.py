@@ -8,11 +8,11 @@ import numpy as np
 
 from shrec_scipion.core.helix.lattice import Lattice, on_lattice, sublattices, superlattices
 from shrec_scipion.core.model.spectrum import LOWEST_HEIGHT
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.search.pairs.fit import FAIR, Fitter, RoughFit
 from shrec_scipion.core.search.pairs.orders import LineOrders
 from shrec_scipion.core.search.pairs.settings import LATTICE
 from shrec_scipion.core.search.pairs.shortlist import HEIGHT_ERROR, shortlist
+from shrec_scipion.core.workers import Workers
 
 Admit = Callable[[Lattice], bool]
 

@@ -10,12 +10,12 @@ from shrec_scipion.core.helix.bessel import RingBasis
 from shrec_scipion.core.helix.lattice import Lattice
 from shrec_scipion.core.model.model import HelixModel
 from shrec_scipion.core.model.spectrum import LOWEST_HEIGHT, PowerSpectrum
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.search.pairs.lines import Lines
 from shrec_scipion.core.search.pairs.pieces import Pieces, Profiles
 from shrec_scipion.core.search.pairs.rates import Rates, refit_rates
 from shrec_scipion.core.search.pairs.shortlist import Seed
 from shrec_scipion.core.search.pairs.steps import Placement, gather, place, refit_profiles, refit_tilts
+from shrec_scipion.core.workers import Workers
 
 # A fit has settled when a round gains less than this share of its evidence.
 SETTLED = 0.003

@@ -11,7 +11,7 @@ from shrec_scipion.core.helix.bessel import Equations, Posterior, RingBasis, Sli
 from shrec_scipion.core.model.spectrum import Band, piece_transforms, piece_weights
 from shrec_scipion.core.model.sums import LineSums
 from shrec_scipion.core.model.view import View
-from shrec_scipion.core.parallel.workers import Workers
+from shrec_scipion.core.workers import Workers
 
 # Taking the nearest height on a grid this much finer than a line's width loses under 1 % of its power.
 OVERSAMPLING = 8

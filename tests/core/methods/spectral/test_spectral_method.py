@@ -9,9 +9,9 @@ import starfile
 
 from shrec_scipion.core.errors import InputError
 from shrec_scipion.core.methods.spectral.options import REPAIRS, SpectralOptions
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.simulate import discrete_helix, score_poses
 from shrec_scipion.core.types import AMBIGUOUS, CONFIDENT, NONE, Symmetry
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.stages.run.options import Options
 from shrec_scipion.stages.segments.load import load_particles
 from shrec_scipion.stages.segments.straighten import Straightener

@@ -13,13 +13,13 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from shrec_scipion.core.errors import InputError
-from shrec_scipion.core.parallel.workers import Workers
 from shrec_scipion.core.simulate import same_poses
+from shrec_scipion.core.workers import Workers
 from shrec_scipion.io import results
 from shrec_scipion.runtime.workers import start_workers
 
 # This wrapper keeps the launcher on loopback.
-MPIRUN = Path(__file__).parents[2] / "bin" / "mpirun"
+MPIRUN = Path(__file__).parents[1] / "bin" / "mpirun"
 HAS_MPI = shutil.which("mpirun") and importlib.util.find_spec("mpi4py")
 needs_mpi = pytest.mark.skipif(not (HAS_MPI or os.environ.get("CI")), reason="needs mpirun and mpi4py")
 

@@ -1,1 +1,0 @@
-"""Sharing out work between threads, forked processes and MPI ranks."""
