@@ -46,31 +46,37 @@ def write_map(path: Path, volume: np.ndarray, pixel: float, first_voxel: Iterabl
 
     `first_voxel` is the (z, y, x) index at which a viewer places the map's corner.
     """
-    with mrcfile.new(path, overwrite=True) as file:
-        file.set_data(np.asarray(volume, np.float32))
-        if Path(path).suffix == ".mrcs" and volume.ndim == 3:
-            file.set_image_stack()
-        file.voxel_size = pixel
-        file.header.nzstart, file.header.nystart, file.header.nxstart = first_voxel
-        # mrcfile's own label holds the time, which would make equal maps differ.
-        file.header.label[0] = b"Written by shrec"
+    is_volume = volume.ndim == 3 and Path(path).suffix != ".mrcs"
+    _write_sections(path, volume.reshape(-1, *volume.shape[-2:]), pixel, is_volume, first_voxel)
 
 
 def write_stack(path: Path, images: Iterable[np.ndarray], pixel: float) -> None:
     """Write at least one image as a float32 stack, with only one in memory at a time."""
+    _write_sections(path, images, pixel, False, (0, 0, 0))
+
+
+def _write_sections(
+    path: Path, images: Iterable[np.ndarray], pixel: float, is_volume: bool, first_voxel: Iterable[int]
+) -> None:
+    """mrcfile makes the header. Its own statistics would take a second copy of a large map."""
     images, moments = iter(images), []
     first = next(images)
-    write_map(path, np.zeros((1, *first.shape)), pixel)
+    with mrcfile.new(path, np.zeros(first.shape, np.float32), overwrite=True) as start:
+        start.voxel_size = pixel
+        start.header.nzstart, start.header.nystart, start.header.nxstart = first_voxel
+        # mrcfile's own label holds the time, which would make equal maps differ.
+        start.header.label[0] = b"Written by shrec"
     with open(path, "r+b") as file:
         header = np.frombuffer(file.read(HEADER_DTYPE.itemsize), HEADER_DTYPE).copy()
         for image in (np.ascontiguousarray(one, np.float32) for one in chain([first], images)):
             file.write(image.data)
             with np.errstate(all="ignore"):
-                moments.append((image.min(), image.max(), image.mean(), np.square(image).mean()))
-        lowest, highest, mean, square = np.nan_to_num(np.array(moments)).astype(float).T
+                moments.append((image.min(), image.max(), image.mean(), image.var()))
+        lowest, highest, mean, variance = np.nan_to_num(np.array(moments)).astype(float).T
         header["nz"], header["dmin"], header["dmax"] = len(moments), lowest.min(), highest.max()
-        header["dmean"], header["rms"] = mean.mean(), np.sqrt(max(square.mean() - mean.mean() ** 2, 0))
-        header["ispg"] = 0
+        header["dmean"], header["rms"] = mean.mean(), np.sqrt(variance.mean() + mean.var())
+        if is_volume:
+            header["ispg"], header["mz"], header["cella"]["z"] = 1, len(moments), len(moments) * pixel
         file.seek(0)
         file.write(header.tobytes())
 
