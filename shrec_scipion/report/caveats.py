@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from shrec_scipion.core.types import CONFIDENT, NONE
 from shrec_scipion.report import words
-from shrec_scipion.report.lines import IN_PART, indexed_lines, is_fitted
+from shrec_scipion.report.lines import IN_PART, TOO_FINE, indexed_lines, is_fitted
 from shrec_scipion.report.reasons import listed
 from shrec_scipion.report.source import Source
 
@@ -28,7 +28,7 @@ def of_lines(source: Source, candidate: int | None = None) -> str:
             "No fit to these lines is on record. Each has the lowest order that the symmetry allows at its "
             "height, and rings mark where the allowed lines would first peak."
         )
-    lines = [line for line in indexed_lines(source, number) if not line.is_faint]
+    lines = [line for line in indexed_lines(source, number) if not line.is_faint and line.state != TOO_FINE]
     missed = [line.spacing for line in lines if line.is_missed]
     named = missed if len(missed) <= LINES_NAMED else [*missed[:LINES_NAMED], "more"]
     partly = sum(line.state == IN_PART for line in lines)
@@ -37,7 +37,7 @@ def of_lines(source: Source, candidate: int | None = None) -> str:
         f"{partly} explained only in part" * bool(partly),
     ]
     text = listed(list(filter(None, counts)))
-    text = text and f"Of the {len(lines)} clear lines, this symmetry leaves {text}."
+    text = text and f"Of the {len(lines)} clear lines that were tested, this symmetry leaves {text}."
     return f"{text} {BUNCHED}".strip() if source.measured("crossover_angstrom") else text
 
 
@@ -92,7 +92,10 @@ def of_hand(source: Source) -> str:
     found = source.result.measurements
     if "images_mirrored" in found:
         is_misled = found["images_mirrored"] != bool(source.result.options.mirrored)
-        return "The α-helices overruled these votes, which turn over if the images are mirrored." * is_misled
+        return (
+            "These votes are for the wrong hand, since the mirroring of the images was not as assumed."
+            * is_misled
+        )
     if source.result.hand_measured and not found.get("hand_from_protein"):
         return ""
     if source.result.verdict != CONFIDENT:

@@ -136,7 +136,7 @@ FIGURES = {
         RIVALS,
         "The filaments' votes",
         "One dot a filament, or a part of a long one. Dots on both sides of zero mean a close call; two "
-        "separate clumps suggest a mixture. Each model is charged for its freedom.",
+        "separate clumps suggest a mixture. A model with more layer lines must fit better to win a vote.",
         (WIDE_INCHES, 2.4),
         rivals.draw_votes,
         lambda source: source.has("votes", "candidate_lead_sigma") and len(source.plots["votes"]) > 1,
@@ -170,8 +170,8 @@ FIGURES = {
     "fsc": Picture(
         MAP,
         "Resolution",
-        "Agreement of two maps from separate filaments. Where a band shows its error, the resolution is read "
-        "at the band's lower edge. It cannot show that the symmetry is right.",
+        "Agreement of two maps from separate filaments. Good agreement does not show that the symmetry is "
+        "right. If the curve has a shaded band, the resolution is read at the band's lower edge.",
         SMALL,
         maps.draw_fsc,
         _needs("fsc", "fsc_per_angstrom"),
@@ -205,11 +205,20 @@ FIGURES = {
         _needs("subset_share", "subset_resolution_angstrom"),
         legend=forecast.legend,
     ),
+    "hand_evidence": Picture(
+        MAP,
+        "Evidence for the hand",
+        "Each of two tests decides the hand if its bar passes a dashed line. The α-helices come first, "
+        "because a camera that mirrors the images reverses only the test of defocus.",
+        SMALL,
+        sample.draw_hand_evidence,
+        lambda source: source.measured("alpha_helix_sigma") is not None,
+    ),
     "hand": Picture(
         MAP,
-        "Votes on the hand",
+        "Votes on the hand, by defocus",
         "A filament's near and far side differ in defocus, which tells the hand. With no such signal the "
-        "votes stay within the dashed curve.",
+        "votes stay within the dashed curve. Only as many filaments vote as are needed.",
         SMALL,
         sample.draw_hand,
         _needs("hand_votes"),
@@ -239,7 +248,7 @@ FIGURES = {
         "One dot for each filament, or for each part of one that differs in kind from the next. Kinds should "
         "form separate clumps, and two clumps of one colour suggest a kind that was missed. An unexplained "
         "filament has only a width. The fit is near 1 for a sound filament. "
-        "The twist of a short or faint one is drawn towards its kind's.",
+        "A short or faint one's twist is measured poorly, and comes out near the mean of its kind.",
         (WIDE_INCHES, 3.3),
         population.draw_population,
         population.has_widths,
@@ -256,8 +265,7 @@ FIGURES = {
     "micrographs": Picture(
         SAMPLE,
         "The filaments on their micrographs",
-        "One dot a segment, in up to six micrographs, from that which lost the most to that which lost the "
-        "least.",
+        "One dot a segment, in up to six micrographs. Those with the most segments left out come first.",
         (WIDE_INCHES, 6.8),
         sample.draw_micrographs,
         _needs("place_images"),
@@ -266,8 +274,8 @@ FIGURES = {
     "places": Picture(
         SAMPLE,
         "Where the filaments lie",
-        "One dot a segment, in up to six micrographs, from that which lost the most to that which lost the "
-        "least. Stretches at crossings and ends are expected to be left out.",
+        "One dot a segment, in up to six micrographs. Those with the most segments left out come "
+        "first. Stretches at crossings and ends are expected to be left out.",
         (WIDE_INCHES, 2.6),
         sample.draw_places,
         lambda source: (
@@ -304,8 +312,8 @@ FIGURES = {
     "directions": Picture(
         SAMPLE,
         "Angular distribution",
-        "Filaments lie near a tilt of 90°. Rot should fill the range that the point group leaves; gaps in it "
-        "are views that the map lacks.",
+        "These are RELION's angles, in which a level filament has a tilt of 90°. Rot should fill the range "
+        "that the point group leaves; gaps in it are views that the map lacks.",
         SMALL,
         sample.draw_directions,
         lambda source: source.has_directions,

@@ -22,22 +22,25 @@ def hand_evidence(result: Result) -> str:
     found, mirrored = result.measurements, result.options.mirrored
     if found.get("hand_from_protein"):
         text = (
-            "With this hand the map's α-helices are right-handed. It is favoured over the mirror image "
-            f"by {abs(found['alpha_helix_sigma']):.1f} standard errors."
+            "True α-helices match this map better than its mirror image, by "
+            f"{abs(found['alpha_helix_sigma']):.1f} standard errors."
         )
         if "images_mirrored" not in found:
             return text
         if found["images_mirrored"]:
-            return f"{text} {DEPTH.capitalize()} gives the other hand, so the images are mirrored."
+            return (
+                f"{text} {DEPTH.capitalize()} gives the other hand, so the images are mirrored. The map and "
+                "the twist have the specimen's hand."
+            )
         return f"{text} {DEPTH.capitalize()} agrees, so the images are not mirrored."
     # RELION's steps take the hand from an earlier run, and do not record what that was told.
     if mirrored is None:
         return (
-            "It comes from an earlier run. Unless that run saw α-helices, it rests on what was stated about "
-            "whether the images are mirrored, which was not tested."
+            "The hand comes from an earlier run. Unless that run saw α-helices, it rests on what was stated "
+            "about whether the images are mirrored, which was not tested."
         )
     state = "mirrored, as was stated" if mirrored else "not mirrored by the camera or a converter"
-    return f"It comes from {DEPTH}. This holds only if the images are {state}, which was not tested."
+    return f"The hand comes from {DEPTH}. This holds only if the images are {state}, which was not tested."
 
 
 def hand_caveat(result: Result) -> str:
@@ -50,7 +53,7 @@ def hand_caveat(result: Result) -> str:
             "may be the mirror image of the specimen."
         )
     if result.hand_measured:
-        return f"Measured as {result.hand}-handed. {hand_evidence(result)}"
+        return f"The twist was measured as {result.hand}-handed. {hand_evidence(result)}"
     rows = result.candidates[result.chosen].protofilaments if result.candidates else None
     if rows and rows.is_microtubule:
         known = f"Not measured, but a microtubule's {rows.starts}-start helix is known to be left-handed"

@@ -76,17 +76,19 @@ def mirroring_contradicted(was_stated: bool, variable: str) -> str:
     else:
         finding, flag, value = "mirrored, by the camera or by a converter", "--mirrored", 1
     return (
-        f"The α-helices and the depth together show that these images are {finding}. This result follows the "
-        "α-helices, but a coarser map would get the wrong hand. For other images that were recorded and "
-        f"converted in the same way, give {flag} or ask your facility to set {variable}={value}."
+        f"These images are {finding}: that is what the α-helices and the defocus through the filaments show "
+        "together. This result follows the α-helices. A run that resolves none would get the wrong hand, so "
+        f"for images that were recorded and converted in the same way, give {flag}. Your facility can "
+        f"confirm this on a helix of known hand, and set {variable}={value}."
     )
 
 
 def mirroring_doubted(was_stated: bool, sigma: float) -> str:
     suspicion = "not mirrored, although they were stated to be" if was_stated else "mirrored"
     return (
-        f"The depth in the images suggests, by {sigma:.1f} standard errors, that they are {suspicion}. "
-        "That is no proof, and more filaments may settle it. This result follows the α-helices either way."
+        f"The defocus through the filaments suggests, by {sigma:.1f} standard errors, that the images are "
+        f"{suspicion}. That is no proof, and more filaments may settle it. This result follows the "
+        "α-helices either way."
     )
 
 

@@ -73,7 +73,7 @@ def _page(result: Result, source: Source, numbers: list[int], pictures: list[dic
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["with_code"] = _with_code
-    subject = "Polishing report" if result.measurements.get("polished") else "Helical symmetry report"
+    subject = "Report on the final map" if result.measurements.get("polished") else "Helical symmetry report"
     # In print each candidate's figures then stand together.
     pictures = sorted(pictures, key=lambda each: each["candidate"] or len(numbers) + 1)
     return environment.from_string(TEMPLATE).render(

@@ -6,18 +6,18 @@ from shrec_scipion import __version__
 from shrec_scipion.core.types import CONFIDENT, NONE, Contradiction, Result
 from shrec_scipion.relion.commands import point_group
 from shrec_scipion.report import words
-from shrec_scipion.report.hand import hand_evidence
+from shrec_scipion.report.hand import hand_caveat, hand_evidence
 from shrec_scipion.report.reasons import listed
 from shrec_scipion.report.words import BY_RELION, Fact
 
 CITATION = (
     "Shapira and Shkolnisky, “SHREC: A Spectral Embedding-Based Approach for Ab-Initio Reconstruction of "
-    "Helical Molecules”"
+    "Helical Molecules” (arXiv:2603.12307, 2026)"
 )
 PROCEDURES = {
     "spectral": "The segments were aligned, Wiener-filtered and embedded with a graph Laplacian, and each "
     "one's angle about the axis was read from its place in the embedding.",
-    "lattice": "The segments of each filament were stitched and straightened. Its layer lines were indexed "
+    "lattice": "The segments of each filament were stitched and straightened. The layer lines were indexed "
     "by comparing Fourier-Bessel models, and the poses were taken from the phases of the lines.",
     "fibril": "The segments of each filament were stitched and straightened, and one twisting cross-section "
     "was fitted to all filaments.",
@@ -60,8 +60,8 @@ def methods(result: Result) -> str:
         sentences.append(f"{found['segments_posed']:,.0f} segments were given a pose.")
     if found.get("polished"):
         sentences.append(
-            "Poses, defocus and map were then refined at the images' own pixel size, with the helical "
-            "symmetry imposed."
+            f"Poses, defocus and map were then refined at {found['pixel_angstrom']:g} Å a pixel, in boxes of "
+            f"{found['box_px']:.0f} pixels, with the helical symmetry imposed."
         )
     sentences += [_resolution(result), _sharpening(result), _model(result), _hand(result)]
     return " ".join(filter(None, sentences))
@@ -73,9 +73,7 @@ def deposition(result: Result) -> list[Fact]:
         return []
     entry, found = result.candidates[result.chosen], result.measurements
     twist_caveats = [
-        f"The sign is that of the measured hand. {hand_evidence(result)}"
-        if result.hand_measured
-        else "The sign is assumed, since the hand was not measured.",
+        _sign(result),
         "With a seam the map has no such symmetry: say so in the details." * entry.seam,
     ]
     fields = [
@@ -99,6 +97,14 @@ def deposition(result: Result) -> list[Fact]:
             Fact("Resolution method", f"FSC {words.fsc_threshold(result)} cut-off"),
         ]
     return fields
+
+
+def _sign(result: Result) -> str:
+    if not result.hand_measured:
+        return "The sign is assumed, since the hand was not measured."
+    if result.measurements.get("hand_from_protein"):
+        return "The sign is that of the hand which the α-helices show."
+    return f"The sign is that of the measured hand. {hand_evidence(result)}"
 
 
 def _subject(result: Result) -> str:
@@ -182,6 +188,4 @@ def _model(result: Result) -> str:
 def _hand(result: Result) -> str:
     if result.verdict == NONE or result.method == "map":
         return ""
-    if result.hand_measured:
-        return f"The hand was measured as {result.hand}. {hand_evidence(result)}"
-    return "The hand was not determined."
+    return hand_caveat(result) if result.hand_measured else "The hand was not determined."

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from shrec_scipion.core.types import LEFT, Kind
+from shrec_scipion.core.verdict.settings import VERDICT
 from shrec_scipion.report.picks import show_micrograph
 from shrec_scipion.report.population import class_colour, class_name, in_order
 from shrec_scipion.report.shares import kind_share, solved_number
@@ -32,6 +33,7 @@ from shrec_scipion.report.words import kind_name
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+HAND_AXIS = "← left-handed      Standard errors      right-handed →"
 FATE_COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, GREY)
 # A legend with a name of more characters has only two columns.
 LONG_NAME = 45
@@ -148,6 +150,22 @@ def draw_directions(figure: Figure, source: Source) -> None:
     label(axes, "Rot, about the axis (°)", "Tilt (°)", f"{len(rot):,} segments")
 
 
+def draw_hand_evidence(figure: Figure, source: Source) -> None:
+    """What the α-helices and the depth each say of the hand, in standard errors."""
+    (axes,) = panels(figure, margins_inches=(1.0, 0.2, 0.52, 0.3))
+    sigmas = {"α-helices": source.measured("alpha_helix_sigma") or 0.0}
+    if error := source.measured("depth_error"):
+        sigmas["Defocus,\nnear and far"] = (source.measured("depth_size") or 0.0) / error
+    reach = 1.15 * max(VERDICT.hand_sigma, *map(abs, sigmas.values()))
+    axes.barh(list(sigmas), list(sigmas.values()), 0.5, color=(BLUE, GREY))
+    for side in (-1, 1):
+        axes.axvline(side * VERDICT.hand_sigma, color=GREY, lw=1.2, ls="--")
+    axes.axvline(0, color=INK, lw=0.8)
+    axes.set(xlim=(-reach, reach), ylim=(1.6, -0.6))
+    is_decided = source.measured("hand_from_protein")
+    label(axes, HAND_AXIS, title=f"The α-helices {'decide' if is_decided else 'did not decide'} the hand")
+
+
 def draw_hand(figure: Figure, source: Source) -> None:
     """Each filament's vote on the hand, beside the spread that noise alone gives."""
     (axes,) = panels(figure)
@@ -160,7 +178,7 @@ def draw_hand(figure: Figure, source: Source) -> None:
     axes.axvline(0, color=PALE, lw=0.8)
     axes.locator_params(axis="y", integer=True)
     title = f"{np.sum(votes < 0)} vote left, {np.sum(votes > 0)} right"
-    label(axes, "← left-handed      Standard errors      right-handed →", "Filaments", title)
+    label(axes, HAND_AXIS, "Filaments", title)
 
 
 def draw_kinds(figure: Figure, source: Source) -> None:

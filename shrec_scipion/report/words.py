@@ -253,7 +253,8 @@ def facts(result: Result) -> list[Fact]:
         listed.append(Fact("Resolution", value, resolution_caveat(result)))
     if "local_resolution_angstrom" in found:
         best, worst = (found[f"local_resolution_{end}_angstrom"] for end in ("best", "worst"))
-        listed.append(Fact("Local resolution", f"{best:.1f} to {worst:.1f} Å in 90% of the protein"))
+        caveat = "It can read better than the whole map's, since a small window holds less solvent."
+        listed.append(Fact("Local resolution", f"{best:.1f} to {worst:.1f} Å in 90% of the protein", caveat))
     if "model_resolution_angstrom" in found:
         listed.append(Fact("Map and model", f"{found['model_resolution_angstrom']:.1f} Å at an FSC of 0.5"))
     return listed

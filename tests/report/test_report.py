@@ -142,6 +142,7 @@ def test_the_page_holds_every_figure_of_an_earlier_version_and_needs_no_other_fi
         "model_fsc",
         "local_resolution",
         "hand",
+        "hand_evidence",
         "forecast",
         "population",
         "examples",

@@ -240,7 +240,9 @@ def test_the_dropped_dots_are_the_picks_on_ice(project, right):
 
 
 def test_polishing_has_its_own_figures_which_a_later_posing_does_not_inherit(polished, wrong):
-    assert all(text in text_of(polished) for text in ("Polishing report", "within a soft mask", 'alt="Mask"'))
+    assert all(
+        text in text_of(polished) for text in ("Report on the final map", "within a soft mask", 'alt="Mask"')
+    )
     assert polished.has("fsc_unmasked") and not wrong.has("fsc_unmasked")
 
 

@@ -26,9 +26,9 @@ def chosen(sigma, depth, mirrored=False, asked=None):
         (-8, 0, False, "left", None, None),
         (-8, -1, False, "left", 0, None),
         (-8, 1, True, "left", 1, None),
-        (-8, 1, False, "left", 1, "give --mirrored or ask your facility to set SHREC_MIRRORED_IMAGES=1"),
-        (8, 1, True, "right", 0, "give --no-mirrored or ask your facility to set SHREC_MIRRORED_IMAGES=0"),
-        (-8, 0.38, False, "left", None, "by 3.8 standard errors, that they are mirrored"),
+        (-8, 1, False, "left", 1, "and set SHREC_MIRRORED_IMAGES=1"),
+        (8, 1, True, "right", 0, "give --no-mirrored. Your facility"),
+        (-8, 0.38, False, "left", None, "by 3.8 standard errors, that the images are mirrored"),
         (-4, 1, False, "right", None, None),
         (4, 1, True, "left", None, None),
     ],
@@ -59,6 +59,7 @@ def test_mirrored_images_give_the_true_hand_and_later_steps_keep_it(make_project
     project = make_project(tube(Symmetry(9.0, -101.0), seed=1), **fields)
     result = api.run(project.star, tmp_path / "run", api.Options(threads=1))
     assert (result.hand, result.hand_measured, result.measurements["images_mirrored"]) == ("left", True, 1)
-    assert "so the images are mirrored" in (tmp_path / "run" / "report.html").read_text("utf-8")
+    page = (tmp_path / "run" / "report.html").read_text("utf-8")
+    assert "so the images are mirrored" in page and 'alt="Evidence for the hand"' in page
     coarse = api.pose(project.star, tmp_path / "run", tmp_path / "pose", hand="auto", polish=False, threads=1)
     assert (coarse.hand, coarse.hand_measured) == ("left", True)

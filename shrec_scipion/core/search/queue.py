@@ -186,5 +186,8 @@ class Queue(Generic[State]):
             self._scorer.leader,
             self._budget.spent / max(self._budget.allowed, self._budget.spent, 1),
         )
-        shown = {"leader": leader and leader.model.symmetry, "reached": f"{share:.0%} of the budget is spent"}
+        shown = {
+            "leader": leader and leader.model.symmetry,
+            "reached": f"{share:.0%} of the allowed work is used",
+        }
         log.info("%s", trial, extra=shown)

@@ -80,11 +80,13 @@ class Residual:
         inside = np.array([line.height * model.basis.resolution_angstrom < 1 for line in lines], bool)
         certain = rows[inside & np.array([line.is_certain for line in lines], bool)]
         missed = _missed_lines(left, before, before[rows].max(initial=0))
-        # A line of high order begins far from the meridian, which may lie beyond the resolution.
-        begins = np.array([np.hypot(line.height, line.onset) for line in lines])
-        is_tested = begins * model.basis.resolution_angstrom < 1
+        in_all = before
+        if len(tested) < len(views):
+            in_all = strengths(PowerSpectrum.of(views, model.basis.radius_angstrom, workers))
+        # A line of high order has its power far from the meridian, which may be beyond the resolution.
+        is_tested = inside & (in_all[rows] > OWN_SHARE * np.array([line.strength for line in lines]))
         # A line that only the filaments left out have is not explained. The others keep their strength.
-        whole = np.maximum(before[rows], [line.strength / 2 for line in lines]) + 1e-9
+        whole = np.maximum(before, in_all / 2)[rows] + 1e-9
         explained = np.where(is_tested, np.clip((before[rows] - after[rows]) / whole, 0, 1), np.nan)
         share = 1 - after[certain].sum() / before[certain].sum() if before[certain].any() else np.nan
         return Residual(explained, float(np.clip(share, 0, 1)), missed, halves)

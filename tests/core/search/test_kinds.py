@@ -1,5 +1,7 @@
 """Groups of profiles, families of tubes and states, against known answers."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,8 +11,10 @@ from known_strips import Known
 from shrec_scipion.core.filaments.profile import shows_profile
 from shrec_scipion.core.filaments.widths import diameters_angstrom, profile_groups
 from shrec_scipion.core.helix.lattice import Lattice
+from shrec_scipion.core.model.prior import Flexibility
 from shrec_scipion.core.search.kinds.family import rolled_up
 from shrec_scipion.core.search.kinds.members import taken_by_outsiders
+from shrec_scipion.core.search.kinds.states import may_hide_a_state
 from shrec_scipion.core.simulate import ICE, discrete_helix, with_more_strands
 from shrec_scipion.core.types import Symmetry
 
@@ -82,3 +86,16 @@ def test_rolling_a_sheet_up_again_keeps_the_area_of_a_subunit(rise, twist, cn, r
 def test_an_unsolved_group_keeps_the_filaments_that_a_neighbour_fits_by_chance(owners, taken):
     group, owners = np.arange(10) >= 4, np.array(owners)
     assert np.flatnonzero(taken_by_outsiders(group, owners, owners < 0)).tolist() == taken
+
+
+@pytest.mark.parametrize(
+    ("cn", "wander_deg", "lost_share", "is_doubted"),
+    [(4, 36, 0.25, True), (4, 36, 0.05, False), (4, 10, 0.25, False), (1, 36, 0.25, False)],
+)
+def test_only_tracks_that_are_often_lost_and_could_slip_by_a_strand_may_hide_a_state(
+    cn, wander_deg, lost_share, is_doubted
+):
+    flexibility = Flexibility(twist_wander=np.radians(wander_deg))
+    model = SimpleNamespace(symmetry=Symmetry(30.0, 10.0, cn), flexibility=flexibility)
+    followed = [SimpleNamespace(track=SimpleNamespace(fits=np.arange(40) >= 40 * lost_share))] * 6
+    assert may_hide_a_state(model, followed) == is_doubted

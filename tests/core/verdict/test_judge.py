@@ -174,3 +174,16 @@ def test_a_two_fold_axis_is_found_where_there_is_one_and_nowhere_else(known, res
 
 def test_every_cause_has_a_label_of_its_own():
     assert len({cause.label for cause in Cause}) == len(Cause.__members__)
+
+
+def test_a_line_whose_power_lies_beyond_the_resolution_is_not_called_unexplained():
+    helix = discrete_helix(Symmetry(2.9, 66.67), 12, 33, seed=1)
+    known = Known(helix, filaments=12, segments_per_filament=16, pixel_angstrom=2.0, box_px=64, snr=2.0)
+    lines = [line for line in known.survey.layer_lines if line.sigma > 10]
+    # Each resolution cuts through other lines.
+    for resolution in (5.0, 5.5, 6.0, 7.0):
+        fit = refine(
+            known.sample, known.model.on_basis(known.survey.basis(resolution)).with_lines(), known.fit
+        )
+        explained = Residual.of(known.sample, fit, lines).explained
+        assert np.isfinite(explained).sum() > 5 and np.nanmin(explained) > 0.7
