@@ -86,6 +86,30 @@ def test_two_twists_are_found_though_their_mean_is_a_slow_helix(make_project, tm
     assert [kind.symmetry.twist_deg for kind in result.kinds] == pytest.approx([166.4, 170.4], abs=0.6)
 
 
+def test_a_twist_so_far_off_that_the_tracks_are_lost_in_it_is_found(make_project, tmp_path):
+    first = discrete_helix(Symmetry(4.243, 82.7), 14.9, 53.2, seed=774456916)
+    second = replace(first, symmetry=replace(first.symmetry, twist_deg=81.92))
+    shape = {
+        "segments_per_filament": 40,
+        "step_angstrom": 50.0,
+        "box_px": 64,
+        "pixel_angstrom": 3.0,
+        "dose": 20.0,
+    }
+    project = make_project(
+        (first, second),
+        filaments=16,
+        kind_shares=(0.7, 0.3),
+        state_length_angstrom=850.0,
+        tilt_spread_deg=4.0,
+        seed=1,
+        **shape,
+    )
+    result = run(project.star, tmp_path, ONE_THREAD)
+    assert [kind.state_of for kind in result.kinds] == [None, 1]
+    assert sorted_share(project, tmp_path, result) > 0.8
+
+
 def test_a_rare_tube_that_is_far_wider_than_the_rest_is_not_cut_off(make_project, tmp_path):
     wide = discrete_helix(Symmetry(2.1, 25.3), 25, 100, seed=4)
     shape = {"segments_per_filament": 12, "step_angstrom": 55.0, "box_px": 80, "dose": 12.0}

@@ -155,7 +155,7 @@ def refine(
         unsure = doubtful(sample.strips, model, followed)
         if posterior is not None:
             overlap |= _has_overshot(followed)
-            last, fit = fit, _after_round(model, followed, posterior, fit)
+            last, fit = fit, _after_round(model, followed, posterior, fit, start)
             if not can_go_on or schedule.ends_at(number, fit, last, is_ribbon or bool(unsure.any())):
                 return _better_round(last, fit) if last and schedule.compares(number) else fit
         model, moved = learnt_from(model, followed)
@@ -177,13 +177,20 @@ def _showing(views: Sequence[View], tracks: Sequence[Track], followed: Sequence[
     return [(view, track) for view, track, each in zip(views, tracks, followed) if each.shows_helix]
 
 
-def _after_round(model: HelixModel, followed: list[Followed], posterior: Posterior, last: Fit | None) -> Fit:
+def _after_round(
+    model: HelixModel, followed: list[Followed], posterior: Posterior, last: Fit | None, start: Fit | None
+) -> Fit:
     shown = [each for each in followed if each.shows_helix]
     fit = Fit(model, followed, posterior.gain, posterior.cost, mean_drift(model, shown)[1])
     log.debug("A round of %s: evidence %.0f on %d strips", model.symmetry.unsigned, fit.evidence, len(shown))
-    # In the first round, the gain still to come is estimated from the tracks' own steps.
-    gained = abs(fit.evidence - last.evidence) if last else sum(abs(each.step.gain) for each in shown) / 3
-    return replace(fit, unsettled=gained)
+    if last:
+        return replace(fit, unsettled=abs(fit.evidence - last.evidence))
+    # In the first round, the gain still to come is estimated from the tracks' own steps. Lines that were
+    # fitted from nothing can be so far off that strips are lost, and the next round may bring those back.
+    lost = (
+        sum(start.followed[i].line_gain for i in np.flatnonzero(start.members & ~fit.members)) if start else 0
+    )
+    return replace(fit, unsettled=sum(abs(each.step.gain) for each in shown) / 3 + lost)
 
 
 def _better_round(last: Fit, fit: Fit) -> Fit:

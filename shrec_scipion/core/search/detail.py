@@ -92,7 +92,9 @@ def compared_again(standing: Standing) -> Standing | None:
 
     def carried(fit: Fit) -> Hypothesis:
         model = survey.with_equator(fit.model.on_basis(again.basis)).with_lines()
-        return Hypothesis(model, None, fit, [closely(fit, again.leader)], fit.evidence)
+        # A first round on new terms can be far off, so a tied rival gets as many rounds as the leader.
+        to_beat = None if any(fit is each for each in tied) else again.leader
+        return Hypothesis(model, None, fit, [closely(fit, to_beat)], fit.evidence)
 
     sources: list[Source[Standing]] = [
         Source("the leader, to settle a tie", lambda _: [carried(leader)]),

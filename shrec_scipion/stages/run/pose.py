@@ -85,11 +85,14 @@ def pose_all(
     if models.other_kinds and not solution.is_fresh:
         whole = _with_strangers_apart(straightener, whole, [model, *models.other_kinds])
     whole = _cut_into_states(whole, solution)
+    has_states = any(kind.state_of for kind in solution.result.kinds)
 
     def tracked_in(
         sample: Sample, known: Sequence[list[Followed]] = ()
     ) -> tuple[Tracked, np.ndarray, list[Followed]]:
-        followed = known if known and not chosen else track_kinds(sample, [model, *models.other_kinds])
+        followed = (
+            known if known and not chosen else track_kinds(sample, [model, *models.other_kinds], has_states)
+        )
         tracked, kept = Tracked.of(sample.strips, followed)
         return tracked, kept, [followed[0][index] for index in kept]
 

@@ -90,12 +90,13 @@ def test_an_unsolved_group_keeps_the_filaments_that_a_neighbour_fits_by_chance(o
 
 @pytest.mark.parametrize(
     ("cn", "wander_deg", "lost_share", "is_doubted"),
-    [(4, 36, 0.25, True), (4, 36, 0.05, False), (4, 10, 0.25, False), (1, 36, 0.25, False)],
+    [(4, 36, 0.25, True), (4, 36, 0.05, False), (4, 10, 0.25, False), (2, 36, 0.25, False)],
 )
-def test_only_tracks_that_are_often_lost_and_could_slip_by_a_strand_may_hide_a_state(
+def test_only_tracks_that_are_often_lost_and_could_slip_by_a_subunit_may_hide_a_state(
     cn, wander_deg, lost_share, is_doubted
 ):
     flexibility = Flexibility(twist_wander=np.radians(wander_deg))
-    model = SimpleNamespace(symmetry=Symmetry(30.0, 10.0, cn), flexibility=flexibility)
+    lattice, basis = Lattice.of(Symmetry(30.0, 40 / cn, cn)), SimpleNamespace(radius_angstrom=20.0)
+    model = SimpleNamespace(lattice=lattice, basis=basis, flexibility=flexibility)
     followed = [SimpleNamespace(track=SimpleNamespace(fits=np.arange(40) >= 40 * lost_share))] * 6
     assert may_hide_a_state(model, followed) == is_doubted

@@ -132,3 +132,22 @@ def test_a_given_symmetry_with_countless_layer_lines_is_not_fitted(known):
         each.outcome == TOO_COSTLY or not each.symmetry or each.symmetry.rise_angstrom < 200
         for each in answer.budget.trace
     )
+
+
+@pytest.mark.whole_run
+def test_a_close_second_is_fitted_and_a_poor_first_round_does_not_lose_it_the_tie():
+    """Half the true Bessel orders fit first, with doubled tilts, under which the true ones score poorly."""
+    first = discrete_helix(Symmetry(19.1186, -4.67, 4), 3, 42.2, seed=138189940)
+    second = replace(first, symmetry=replace(first.symmetry, twist_deg=-7.76))
+    shape = {
+        "filaments": 24,
+        "segments_per_filament": 50,
+        "step_angstrom": 50.0,
+        "box_px": 96,
+        "pixel_angstrom": 3.0,
+    }
+    sample = {"kind_shares": (0.6961, 0.3039), "state_length_angstrom": 717.6, "twist_wander_deg": 7.28}
+    imaging = {"dose": 21.7, "noise_colour": 1.21, "tilt_spread_deg": 4.0, "seed": 143431113}
+    survey = Known((first, second), **shape, **sample, **imaging).survey
+    answer = Search("auto", Limits(), SERIAL).once(survey.strips, survey.radius_angstrom)
+    assert answer.finding.candidates[0].symmetry.cn == 4

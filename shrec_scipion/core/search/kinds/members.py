@@ -174,10 +174,15 @@ def tracked_where(
     return followed
 
 
-def track_kinds(sample: Sample, models: Sequence[HelixModel]) -> list[list[Followed]]:
-    """(kinds, f) each strip's fit under the kinds with a profile like its own, or if none fits, all."""
-    if len(models) == 1:
-        return [track_strips(sample, models[0])]
+def track_kinds(
+    sample: Sample, models: Sequence[HelixModel], has_states: bool = False
+) -> list[list[Followed]]:
+    """(kinds, f) each strip's fit under the kinds with a profile like its own, or if none fits, all.
+
+    If the sample `has_states`, all are tried, since two states differ in profile only by their errors.
+    """
+    if len(models) == 1 or has_states:
+        return [track_strips(sample, model) for model in models]
     is_near = near_in_profile(sample.strips, models)
     followed = [tracked_where(sample, model, near) for model, near in zip(models, is_near)]
     again = strangers(sample.strips, models, followed) & shows_profile(sample.strips)

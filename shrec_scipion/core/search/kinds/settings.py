@@ -38,6 +38,11 @@ class KindSettings:
         "ratio of log likelihoods",
         "So much will do for an unrelated lattice. A flawed model favours a wrong one by a few per cent.",
     )
+    lost_share: float = setting(
+        0.1,
+        "share of the length",
+        "If a kind's tracks are lost along so much, a second twist is sought there.",
+    )
     unexplained_share: float = setting(
         0.25, "share of the length", "With so much filament in no solved kind, no verdict is confident."
     )

@@ -2,11 +2,13 @@
 
 The tracks measure how far each stretch drifts from the kind's mean lattice. Two explanations of those drifts
 compete in `levels`: two levels between which they switch, and one level about which they vary smoothly, along
-a filament or between filaments. Smooth variation is never called a state.
+a filament or between filaments. Smooth variation is never called a state. A twist so far off that the
+tracks are lost in it is found by trying other twists on those stretches.
 """
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
 from itertools import repeat
 from typing import Sequence
@@ -16,16 +18,18 @@ from scipy import linalg
 
 from shrec_scipion.core.align.follow import Followed
 from shrec_scipion.core.align.piecewise import PIECE_SPACING_ANGSTROM
-from shrec_scipion.core.align.tracking import track_strips
+from shrec_scipion.core.align.tracking import BATCH_ANGSTROM, follow_all, track_strips
 from shrec_scipion.core.filaments.curves import best_chain
 from shrec_scipion.core.model.model import HelixModel
-from shrec_scipion.core.model.prior import OUTLIER_SIGMA, WANDER_ANGSTROM, Step
-from shrec_scipion.core.model.sample import Sample
+from shrec_scipion.core.model.prior import OUTLIER_SIGMA, WANDER_ANGSTROM, Flexibility, Step
+from shrec_scipion.core.model.sample import Sample, count_within
 from shrec_scipion.core.model.track import KNOT_ANGSTROM, Track, cut_strip
-from shrec_scipion.core.search.kinds.levels import two_levels
+from shrec_scipion.core.search.kinds.levels import FEWEST_CURVES, two_levels
 from shrec_scipion.core.search.kinds.members import differs_by_view
 from shrec_scipion.core.search.kinds.settings import KINDS
 from shrec_scipion.core.types import Strip
+
+log = logging.getLogger(__name__)
 
 TURN, STRETCH = 0, 1
 # Errors of magnification and of tilt can give rises that differ by up to LEAST_STRETCH, as a share. No track
@@ -35,6 +39,8 @@ LEAST_STRETCH, LARGEST_STRETCH = 0.01, 0.15
 VIEW_BIAS = 2.0
 # The price of a switch when knots are labelled: one in about 3,000 Å.
 SWITCH_COST = 4.0
+# Far twists are tried in so many steps each way. One step turns a basic line by a radian in each piece.
+FAR_STEPS = 12
 
 
 def slips(track: Track) -> tuple[np.ndarray, np.ndarray]:
@@ -68,22 +74,64 @@ def find_states(model: HelixModel, sample: Sample, followed: Sequence[Followed])
     turns, stretches = sample.workers.map(lambda test: two_levels(*test), tests)
     if turns is not None:
         return [_drifted(model, turn, 0.0) for turn in turns]
+    if _is_often_lost(followed) and (turn := _far_turn(model, sample, followed)):
+        return [model, _drifted(model, turn, 0.0)]
     if stretches is not None and np.ptp(stretches) > LEAST_STRETCH:
         return [_drifted(model, 0.0, stretch) for stretch in stretches]
     return []
 
 
 def may_hide_a_state(model: HelixModel, followed: Sequence[Followed]) -> bool:
-    """Whether the tracks are often lost, and turn so unevenly that they could slip by a whole strand.
+    """Whether the tracks are often lost, and turn so unevenly that they could slip by a whole subunit.
 
     They then cannot show a second twist, and wrong Bessel orders may be fitting the lines of both.
     """
-    swing_rad = (
-        OUTLIER_SIGMA * model.flexibility.twist_wander * np.sqrt(PIECE_SPACING_ANGSTROM / WANDER_ANGSTROM)
-    )
+    wander = model.flexibility.twist_wander * np.sqrt(PIECE_SPACING_ANGSTROM / WANDER_ANGSTROM)
+    return _is_often_lost(followed) and bool(OUTLIER_SIGMA * wander * _basic_order(model) > np.pi)
+
+
+def _is_often_lost(followed: Sequence[Followed]) -> bool:
     lost = sum(np.sum(~each.track.fits) for each in followed)
-    is_often_lost = lost > KINDS.mixture_share * sum(len(each.track.fits) for each in followed)
-    return bool(is_often_lost and swing_rad > np.pi / model.symmetry.cn)
+    return bool(lost > KINDS.lost_share * sum(len(each.track.fits) for each in followed))
+
+
+def _basic_order(model: HelixModel) -> int:
+    """The higher Bessel order of the two coarsest lines, whose phases the tracks follow."""
+    return int(np.abs(model.lattice.reduced(model.basis.radius_angstrom).orders).max())
+
+
+def _far_turn(model: HelixModel, sample: Sample, followed: Sequence[Followed]) -> float | None:
+    """The drift of rot, in rad/Å, that fits the stretches where the tracks are lost. None if 0 will do."""
+    lost = [
+        part
+        for strip, each in zip(sample.strips, followed)
+        for part, fits in _runs(
+            strip, each.track.along_angstrom[1:] - each.track.spacing_angstrom / 2, each.track.fits
+        )
+        if not fits and part.length_angstrom > PIECE_SPACING_ANGSTROM
+    ]
+    if len({strip.filament for strip in lost}) < FEWEST_CURVES:
+        return None
+    lost = lost[: count_within(lost, BATCH_ANGSTROM)]
+    views = Sample(lost, sample.workers, sample.noise).views(model.basis.resolution_angstrom)
+
+    def gains_under(turn: float) -> list[float]:
+        fits = follow_all(_stiff(_drifted(model, turn, 0.0)), views, [None] * len(views), sample.workers)
+        return [each.line_gain * each.shows_helix for each in fits]
+
+    turns = np.arange(-FAR_STEPS, FAR_STEPS + 1) / (_basic_order(model) * PIECE_SPACING_ANGSTROM)
+    gains = np.array(sample.workers.map(gains_under, turns, "Trying other twists"))
+    totals = gains.sum(axis=1)
+    log.info("Gain of %d lost stretches, by twist: %s", len(lost), totals.round().tolist())
+    # Dirt and crossings lose tracks too, but most of them do not fit one other twist better.
+    is_better = gains[totals.argmax()] > KINDS.better_fit * gains[FAR_STEPS]
+    return float(turns[totals.argmax()]) if is_better.mean() > 0.5 else None
+
+
+def _stiff(model: HelixModel) -> HelixModel:
+    """Without the wander that it has learnt from tracks through two states."""
+    usual = {name: getattr(Flexibility, name) for name in ("twist_wander", "rise_wander", "twist_spread")}
+    return replace(model, flexibility=replace(model.flexibility, **usual))
 
 
 def _measured(step: Step) -> tuple[np.ndarray, np.ndarray]:
@@ -116,6 +164,8 @@ def _drifted(model: HelixModel, turn: float, stretch: float) -> HelixModel:
 def cut_at_switches(sample: Sample, first: HelixModel, second: HelixModel) -> list[tuple[Strip, int]]:
     """The strips' parts that are in one state, each with that state: 0 or 1, or -1 if it shows neither."""
     step = _drift_between(first, second)
+    if abs(step[TURN]) * _basic_order(first) * PIECE_SPACING_ANGSTROM > np.pi:
+        return _cut_by_own_tracks(sample, (first, second), abs(step[TURN]))
     wander = np.abs(step) / 2 * np.sqrt(KNOT_ANGSTROM * WANDER_ANGSTROM)
     known = first.flexibility
     loose = replace(
@@ -132,6 +182,19 @@ def cut_at_switches(sample: Sample, first: HelixModel, second: HelixModel) -> li
     for strip, each in zip(sample.strips, track_strips(sample, midway)):
         position = drifts(each.track)[axis] / step[axis]
         parts += _parts(strip, each.track, position) if each.shows_helix else [(strip, -1)]
+    return parts
+
+
+def _cut_by_own_tracks(sample: Sample, models: Sequence[HelixModel], apart: float) -> list[tuple[Strip, int]]:
+    """For twists so far `apart`, in rad/Å, that no one track follows both: each model's holds in its own."""
+    parts: list[tuple[Strip, int]] = []
+    for strip, *both in zip(sample.strips, *(track_strips(sample, _stiff(each)) for each in models)):
+        first, second = (
+            each.track.fits[1:] & each.track.fits[:-1] & (np.abs(drifts(each.track)[TURN]) < apart / 2)
+            for each in both
+        )
+        is_shown = any(each.shows_helix for each in both)
+        parts += _parts(strip, Track.steady(strip), (1.0 * second - first) / 2) if is_shown else [(strip, -1)]
     return parts
 
 
@@ -158,6 +221,11 @@ def _parts(strip: Strip, track: Track, position: np.ndarray) -> list[tuple[Strip
     variance = max(float(np.mean(np.diff(position) ** 2)) / 2, 1 / SWITCH_COST)
     odds = np.clip(position, -1, 1) / variance * track.fits[1:] * track.fits[:-1]
     labels = best_chain(np.column_stack([0 * odds, odds]), repeat(SWITCH_COST * (1 - np.eye(2))))
-    switches = 1 + np.flatnonzero(np.diff(labels))
-    parts = cut_strip(strip, (track.along_angstrom[switches] / strip.pixel_angstrom).astype(int))
-    return [(part, int(label)) for part, label in zip(parts, labels[np.r_[0, switches]]) if part]
+    return _runs(strip, track.along_angstrom[1:-1], labels)
+
+
+def _runs(strip: Strip, between_angstrom: np.ndarray, labels: np.ndarray) -> list[tuple[Strip, int]]:
+    """The strip's parts with one label each, from (n,) labels and the (n - 1,) places between them."""
+    switches = np.flatnonzero(np.diff(labels))
+    parts = cut_strip(strip, (between_angstrom[switches] / strip.pixel_angstrom).astype(int))
+    return [(part, int(label)) for part, label in zip(parts, labels[np.r_[0, switches + 1]]) if part]

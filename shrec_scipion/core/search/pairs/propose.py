@@ -41,7 +41,15 @@ def pairs_within_limits(standing: Standing) -> list[Hypothesis]:
     return _indexer(standing).best(LATTICE.first_shortlist, admit=lambda each: limits.admit(each.symmetry))
 
 
-def runners_up(standing: Standing) -> list[Hypothesis]:
+def close_seconds(standing: Standing) -> list[Hypothesis]:
+    """The rough fits that came close to the best, and that no move has tried since.
+
+    Other orders are scanned with the leader's tilts held, and wrong orders can have bent those far.
+    """
+    return runners_up(standing, LATTICE.close_share)
+
+
+def runners_up(standing: Standing, share: float = LATTICE.runner_up_share) -> list[Hypothesis]:
     """The next best rough fits. These ignore bending, which makes them underrate high Bessel orders."""
     indexer, radius = _indexer(standing), standing.basis.radius_angstrom
     fits = sorted(indexer.found, key=lambda fit: -fit.evidence)
@@ -49,7 +57,7 @@ def runners_up(standing: Standing) -> list[Hypothesis]:
     for fit in fits:
         lattice = fit.lattice.reduced(radius)
         is_new = not any(lattice.matches(each, 2 * SAME_HEIGHT) for each in tried)
-        if is_new and fit.evidence > LATTICE.runner_up_share * fits[0].evidence:
+        if is_new and fit.evidence > share * fits[0].evidence:
             tried.append(lattice)
             chosen.append(fit)
     return [indexer.hypothesis(fit) for fit in chosen[: LATTICE.promoted]]

@@ -36,6 +36,11 @@ class LatticeSettings:
     runner_up_share: float = setting(
         0.8, "share of the best evidence", "A runner-up whose rough fit scores less is not refined."
     )
+    close_share: float = setting(
+        0.9,
+        "share of the best evidence",
+        "A runner-up that scores so much is refined even if there is no doubt.",
+    )
     indexed_lines: int = setting(
         8, "lines", "The number of strong lines that are each fitted under every plausible order."
     )
