@@ -95,6 +95,12 @@ def may_be_misstacked(standing: Standing) -> bool:
     return is_in_doubt(standing) and is_crowded(standing.fits[0].model.of_subunits())
 
 
+def may_lack_lines(standing: Standing) -> bool:
+    """Whether a slow leader leaves more of the layer lines' power than the true lattice usually does."""
+    leader = standing.leader
+    return bool(leader and leader.model.is_bunched and standing.residual(leader).share < LATTICE.whole_share)
+
+
 def leaves_lines(standing: Standing) -> bool:
     """Whether the leader leaves much of the layer lines' power unexplained."""
     return standing.leader is None or standing.residual(standing.leader).share < LATTICE.settled_share
@@ -134,6 +140,7 @@ LATTICE_PLAN: list[Source[Standing]] = [
     Source(ANY_SLOW, slow.any_slow_helices, when=leaves_lines),
     Source("runners-up among the pairs", pairs.runners_up, when=is_in_doubt),
     Source("other stackings of a cross-section", slow_rivals, when=may_be_misstacked),
+    Source("stackings with twice the rise", slow.with_twice_the_rise, when=may_lack_lines),
     Source("pairs within the limits", pairs.pairs_within_limits, when=limits.exclude_the_leader),
     *limits.SOURCES,
 ]

@@ -1,6 +1,7 @@
 """False optima of slow helices: views that look alike, twist made up by jumps, and too long a rise."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,8 +19,9 @@ from shrec_scipion.core.align.refine import (
 from shrec_scipion.core.align.tracking import doubtful
 from shrec_scipion.core.helix.forms import seam_lattices
 from shrec_scipion.core.helix.lattice import Lattice
+from shrec_scipion.core.model.layer_lines import LayerLine
 from shrec_scipion.core.search.slow.cuts import Cuts, StackPoses
-from shrec_scipion.core.search.slow.repeat import stackings
+from shrec_scipion.core.search.slow.repeat import repeat_lines, stackings
 from shrec_scipion.core.search.slow.section import find_sections
 from shrec_scipion.core.search.slow.straight import may_be_straight, straight_stacks
 from shrec_scipion.core.search.survey import Survey
@@ -152,3 +154,14 @@ def test_a_strip_with_weak_lines_and_a_full_profile_is_doubtful(slow):
     first, *others = slow.fit.followed
     weak = replace(first, likeness=0.6, step=replace(first.step, track=replace(first.track, contrast=0.6)))
     assert doubtful(slow.sample.strips, slow.fit.model, [weak, *others]).tolist() == [True] + [False] * 9
+
+
+def test_a_weak_line_at_half_the_height_of_the_strongest_can_give_the_rise():
+    lattice = SimpleNamespace(orders=[4, 0], heights=[1 / 700, 0.2])
+    section = SimpleNamespace(
+        model=SimpleNamespace(lattice=lattice, basis=SimpleNamespace(radius_angstrom=80))
+    )
+    found = {24.9: 100, 48.7: 12, 16.6: 9, 35.0: 5}
+    lines = [LayerLine(1 / spacing, 30.0, strength, 0.0) for spacing, strength in found.items()]
+    assert repeat_lines(section, lines) == lines[:1]
+    assert repeat_lines(section, lines, with_halves=True) == lines[:2]

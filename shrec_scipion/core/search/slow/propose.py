@@ -41,20 +41,29 @@ def any_slow_helices(standing: Standing) -> list[Hypothesis]:
     return _screened(standing, _unproposed(standing, found))
 
 
+def with_twice_the_rise(standing: Standing) -> list[Hypothesis]:
+    """The slow helices whose rise is given by a weak layer line, half as high as a strong one."""
+    return _screened(
+        standing, _unproposed(standing, _stacked_sections(standing, True, None, with_halves=True))
+    )
+
+
 def straight_stack(standing: Standing, height: float, highest_cn: int) -> list[Hypothesis]:
     """The likeliest untwisted stacks, up to `highest_cn`, whose first layer line is at `height`, in 1/Å."""
     standing.spend(STRAIGHT_ROUNDS)
     return straight_stacks(standing.survey, height, standing.basis, highest_cn)
 
 
-def _stacked_sections(standing: Standing, below_repeat: bool, leader: HelixModel | None) -> list[Hypothesis]:
+def _stacked_sections(
+    standing: Standing, below_repeat: bool, leader: HelixModel | None, with_halves: bool = False
+) -> list[Hypothesis]:
     survey, basis, found = standing.survey, standing.basis, []
     sections, lines = find_sections(survey, below_repeat), survey.lines_within(basis)
     standing.kept("paid for sections", sections, partial(standing.spend, SCAN_ROUNDS))
     for section in sections:
         # A section that twists faster has resolved layer lines, which `pairs` indexes if there are two.
         if abs(section.model.lattice.heights[0]) < 1.5 * LOWEST_HEIGHT or len(lines) < 2:
-            for line in repeat_lines(section, lines):
+            for line in repeat_lines(section, lines, with_halves):
                 stacked = survey.once((id(section), line), partial(stackings, survey, section, line, basis))
                 standing.kept("paid for stackings", stacked, partial(standing.spend, STACKING_ROUNDS))
                 found += stacked

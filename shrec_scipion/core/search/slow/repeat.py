@@ -46,12 +46,13 @@ ORDER_REACH = 4
 ALIKE_WAVES = 1e-3
 
 
-def repeat_lines(section: Fit, lines: Sequence[LayerLine]) -> list[LayerLine]:
-    """The one or two layer lines that may give the rise: the strongest, and the lowest strong one.
+def repeat_lines(section: Fit, lines: Sequence[LayerLine], with_halves: bool = False) -> list[LayerLine]:
+    """The layer lines that may give the rise: the strongest, and the lowest strong one.
 
     Args:
         section: from `find_sections`. Lines that it accounts for are passed over.
         lines: the observed ones, strongest first.
+        with_halves: add a certain line at half the height of either, however weak. The first can be faint.
     """
     fold, first, radius = (
         *np.abs([section.model.lattice.orders[0], section.model.lattice.heights[0]]),
@@ -65,7 +66,15 @@ def repeat_lines(section: Fit, lines: Sequence[LayerLine]) -> list[LayerLine]:
 
     others = [line for line in lines if not is_of_section(line)]
     strong = [line for line in others if line.strength > STRONG_SHARE * others[0].strength]
-    return list(dict.fromkeys([*others[:1], *sorted(strong, key=lambda line: line.height)[:1]]))
+    chosen = [*others[:1], *sorted(strong, key=lambda line: line.height)[:1]]
+    halves = [
+        line
+        for line in others
+        if with_halves
+        and line.is_certain
+        and any(abs(line.height - each.height / 2) < LOWEST_HEIGHT / 2 for each in chosen)
+    ]
+    return list(dict.fromkeys(chosen + halves[:1]))
 
 
 def stackings(
