@@ -59,7 +59,9 @@ def polished(project, right):
 
 @pytest.fixture(scope="module")
 def wrong(project, polished):
-    pose(project.star, polished.folder, project.folder / "wrong", candidate=2, threads=1)
+    """Posed as the best rival with no rotational symmetry. A closer rival shares most of the true lines."""
+    rank = 1 + [each.symmetry.cn for each in polished.result.candidates].index(1)
+    pose(project.star, polished.folder, project.folder / "wrong", candidate=rank, threads=1)
     return Source(project.folder / "wrong")
 
 
@@ -179,10 +181,9 @@ def test_print_shows_every_candidate(browser, right):
 
 def test_the_page_of_a_rival_opens_on_that_rival(browser, wrong):
     opened(browser, wrong)
-    assert [each.is_displayed() for each in browser.find_elements(By.CSS_SELECTOR, "figure.lattice")][:2] == [
-        False,
-        True,
-    ]
+    lattices = browser.find_elements(By.CSS_SELECTOR, "figure.lattice")
+    displayed = [index for index, each in enumerate(lattices) if each.is_displayed()]
+    assert displayed == [wrong.result.chosen] != [0]
 
 
 @pytest.mark.parametrize(("name", "twist_deg"), [("right", TRUE.twist_deg), ("polished", -TRUE.twist_deg)])
