@@ -28,11 +28,13 @@ def print_result(result: Result, out: Path) -> None:
     if known := hand.known_filament(result):
         print(f"Hint: {known}")
     for fact in words.facts(result):
-        if fact.term in ("Resolution", "B-factor"):
+        if fact.term in ("Resolution", words.SHARPENING):
             print(f"{fact.term}: {fact.value}. {fact.caveat}".rstrip())
     for reason, count in result.dropped.items():
         print(f"Left out: {count} segments ({reason}).")
     for note in result.notes:
         print(note)
     print(f"What to do: {advice.advice(result)}")
+    for step in advice.paper_step(result):
+        print(step.text, f"  {step.command}", sep="\n")
     print(f"Report: {out / REPORT}")

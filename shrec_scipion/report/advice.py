@@ -67,15 +67,17 @@ def next_steps(result: Result) -> list[Step]:
         # A late step failed, so there is nothing to refine.
         return []
     rival = _rival_step(result, out) if then == COMPARE else []
-    paper = _paper_step(result, out)
+    paper = paper_step(result)
     verb = "Or refine further" if paper else "Refine"
     refine = Step(f"{verb} with RELION from these poses and this map, then sharpen.", _refine_lines(out))
     return [*paper, refine, *_relion_step(result, out), *_cryosparc_step(result, out), *rival]
 
 
-def _paper_step(result: Result, out: str) -> list[Step]:
-    found = result.measurements
-    if result.verdict != CONFIDENT or not (found.get("polished") and "resolution_angstrom" in found):
+def paper_step(result: Result) -> list[Step]:
+    """How to deposit the map. Empty unless it is finished, and its symmetry is sure."""
+    found, out = result.measurements, _path_word(result.options.output or ".")
+    is_finished = found.get("polished") and "resolution_angstrom" in found and result.method not in BY_RELION
+    if not is_finished or result.verdict != CONFIDENT or _advised(result)[1] == RUN_AGAIN:
         return []
     words = ["shrec", "deposit", out, "-o", _beside(out, "deposition")]
     return [Step("The map is finished. Write the files that a paper and the EMDB need.", _lines(words))]

@@ -73,7 +73,6 @@ def guide(result: Result, written: Container[str], spread: float | None = None) 
         f"{fact.term}: {fact.value}" + f" ({fact.caveat})" * bool(fact.caveat)
         for fact in paper.deposition(result)
     ]
-    fields.append(f"Voxel size (Å): {result.measurements['pixel_angstrom']:g}")
     if spread:
         fields.append(
             f"Contour level: {CONTOUR_SPREADS * spread:.3g} ({CONTOUR_SPREADS} standard deviations of the "

@@ -96,6 +96,8 @@ def deposition(result: Result) -> list[Fact]:
             Fact("Resolution (Å)", f"{found['resolution_angstrom']:.1f}", words.resolution_caveat(result)),
             Fact("Resolution method", f"FSC {words.fsc_threshold(result)} cut-off"),
         ]
+    if found.get("polished"):
+        fields.append(Fact("Voxel size (Å)", f"{found['pixel_angstrom']:g}"))
     return fields
 
 

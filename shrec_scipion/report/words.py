@@ -31,6 +31,8 @@ NYQUIST_PX = 2.1
 LAST_SHELL_PX = 2.02
 # A map that is coarser than this share of the diameter shows no subunits.
 BLURRED_SHARE = 0.25
+# Named apart from the forecast's "B-factor of the data".
+SHARPENING = "Sharpening B-factor"
 # A B-factor is fitted from 10 Å on. Short of this, the slope is mostly that of the protein's own shape.
 COARSEST_B_FACTOR_ANGSTROM = 6.0
 # Helices of a longer pitch count as straight.
@@ -244,7 +246,7 @@ def facts(result: Result) -> list[Fact]:
     if b_factor := found.get("b_factor_angstrom2", found.get("bfactor_angstrom2")):
         is_coarse = found.get("resolution_angstrom", 0) > COARSEST_B_FACTOR_ANGSTROM
         caveat = "Unreliable at this resolution: the map may be over-sharpened." * is_coarse
-        listed.append(Fact("B-factor", f"{b_factor:.0f} Å²", caveat))
+        listed.append(Fact(SHARPENING, f"{b_factor:.0f} Å²", caveat))
     if "explained_share" in found:
         term = "Detail explained" if result.method == "map" else "Lines explained"
         listed.append(Fact(term, f"{found['explained_share']:.0%}", "By candidate 1." * bool(result.chosen)))

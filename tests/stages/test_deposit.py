@@ -16,6 +16,7 @@ from real_programs import SMALL_HELIX
 from user_files import shrec
 
 from shrec_scipion import api
+from shrec_scipion.cli.printing import print_result
 from shrec_scipion.core.maps.copies import operators
 from shrec_scipion.core.simulate import true_map
 from shrec_scipion.core.simulate.specimens import Helix
@@ -57,12 +58,21 @@ def out(run, beads, tmp_path_factory):
     return folder / "out"
 
 
+def test_a_finished_run_prints_the_command_that_deposits_it(run, capsys):
+    result = api.read_result(run)
+    print_result(result, run)
+    assert f"shrec deposit {run} -o {run}_deposition" in " ".join(capsys.readouterr().out.split())
+    print_result(replace(result, verdict="ambiguous"), run)
+    assert "shrec deposit" not in capsys.readouterr().out
+
+
 def test_the_files_for_the_emdb_are_the_runs_own_and_are_valid(run, out):
     guide, stated = (out / "deposition.txt").read_text("utf-8"), api.read_result(run).measurements
     for name in ("map.mrc", "half1.mrc", "half2.mrc", "mask.mrc"):
         assert name in guide and mrcfile.validate(out / name)
         assert (out / name).read_bytes() == (run / name).read_bytes()
     assert f"Resolution (Å): {stated['resolution_angstrom']:.1f}" in guide and "mirror image" in guide
+    assert f"Voxel size (Å): {PIXEL:g}" in guide
     primary = mrcfile.read(next(out / name for name in ("sharpened.mrc", "map.mrc") if name in guide))
     is_enclosed = primary > float(guide.split("Contour level: ")[1].split()[0])
     assert 0.01 < is_enclosed[mrcfile.read(out / "mask.mrc") > 0.5].mean() < 0.4
