@@ -25,7 +25,7 @@ class Workers:
 
     Attributes:
         threads, ranks: each of the `ranks` processes has so many threads.
-        cores: those of the run on this machine. One long task may use them all while the others wait.
+        cores: those of the run on this machine. A step of one or two long tasks may use them all.
     """
 
     def __init__(self, threads: int = 1, progress: Progress = no_progress) -> None:

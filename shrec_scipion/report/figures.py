@@ -208,7 +208,7 @@ FIGURES = {
     "hand_evidence": Picture(
         MAP,
         "Evidence for the hand",
-        "Each of two tests decides the hand if its bar passes a dashed line. The α-helices come first, "
+        "A test can decide the hand only if its bar passes a dashed line. The α-helices count for more, "
         "because a camera that mirrors the images reverses only the test of defocus.",
         SMALL,
         sample.draw_hand_evidence,

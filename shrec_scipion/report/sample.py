@@ -162,8 +162,8 @@ def draw_hand_evidence(figure: Figure, source: Source) -> None:
         axes.axvline(side * VERDICT.hand_sigma, color=GREY, lw=1.2, ls="--")
     axes.axvline(0, color=INK, lw=0.8)
     axes.set(xlim=(-reach, reach), ylim=(1.6, -0.6))
-    is_decided = source.measured("hand_from_protein")
-    label(axes, HAND_AXIS, title=f"The α-helices {'decide' if is_decided else 'did not decide'} the hand")
+    is_shown = abs(sigmas["α-helices"]) > VERDICT.hand_sigma
+    label(axes, HAND_AXIS, title=f"The α-helices {'show' if is_shown else 'do not show'} the hand")
 
 
 def draw_hand(figure: Figure, source: Source) -> None:

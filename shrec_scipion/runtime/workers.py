@@ -37,7 +37,7 @@ def default_threads() -> int:
 
 @contextmanager
 def start_workers(threads: int | None = None) -> Iterator[Workers]:
-    """Workers with this many threads in each process, and no more: BLAS keeps to the thread that calls it.
+    """Workers with this many threads in each process. BLAS keeps to the thread that calls it.
 
     The block runs in every rank: each of MPI's or, on Linux, a forked process for each thread. Only the
     leader goes on after it, or raises the error of any rank. So whatever writes belongs in `from_leader`.

@@ -86,9 +86,17 @@ def test_two_twists_are_found_though_their_mean_is_a_slow_helix(make_project, tm
     assert [kind.symmetry.twist_deg for kind in result.kinds] == pytest.approx([166.4, 170.4], abs=0.6)
 
 
-def test_a_twist_so_far_off_that_the_tracks_are_lost_in_it_is_found(make_project, tmp_path):
-    first = discrete_helix(Symmetry(4.243, 82.7), 14.9, 53.2, seed=774456916)
-    second = replace(first, symmetry=replace(first.symmetry, twist_deg=81.92))
+@pytest.mark.parametrize(
+    ("first", "other_deg"),
+    [
+        (discrete_helix(Symmetry(4.243, 82.7), 14.9, 53.2, seed=774456916), 81.92),
+        # 51° is the mirror image of 39°, which is near.
+        (discrete_helix(Symmetry(22.0, 42.0, 4), 12, 50, seed=3), 51.0),
+    ],
+    ids=["in one hand", "beyond a straight stack"],
+)
+def test_a_twist_so_far_off_that_the_tracks_are_lost_in_it_is_found(make_project, tmp_path, first, other_deg):
+    second = replace(first, symmetry=replace(first.symmetry, twist_deg=other_deg))
     shape = {
         "segments_per_filament": 40,
         "step_angstrom": 50.0,

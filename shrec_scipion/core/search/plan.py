@@ -134,7 +134,7 @@ LATTICE_PLAN: list[Source[Standing]] = [
     Source(MORE_PAIRS, pairs.more_pairs, when=is_poor),
     Source(ANY_SLOW, slow.any_slow_helices, when=is_poor),
     *MOVES,
-    Source("close seconds among the pairs", pairs.close_seconds),
+    Source("close seconds among the pairs", pairs.close_seconds, when=pairs.has_rough_fits),
     Source(PAIRS, pairs.strongest_lines, when=is_in_doubt),
     Source(MORE_PAIRS, pairs.more_pairs, when=leaves_lines),
     Source(ANY_SLOW, slow.any_slow_helices, when=leaves_lines),

@@ -32,7 +32,8 @@ class Residual:
     """A cross-validation: what is left when each half of the strips has the other half's model subtracted.
 
     Attributes:
-        explained: (lines,) the fraction of each observed line's power that is gone; NaN past the resolution.
+        explained: (lines,) the fraction of each observed line's power that is gone. NaN if the line, or
+            most of its power, lies past the resolution.
         share: the same for all the certain lines together.
         missed: the layer lines that are left.
         halves: each half's model and posterior; none if there are too few strips.

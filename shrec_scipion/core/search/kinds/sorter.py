@@ -354,8 +354,9 @@ class Sorter:
         """The kind's two states, the commoner first, or else the kind itself."""
         whole, good = Group(kind.answer, self._chosen(own)), np.flatnonzero(own & ~self._strangers())
         followed, doubted = [kind.followed[i] for i in good], replace(whole, answer=kind.answer.in_doubt())
-        models = find_states(kind.model, self._sample.part(good), followed)
-        if not models or not kind.answer.finding.fits:
+        if not kind.answer.finding.fits:
+            return [whole]
+        if not (models := find_states(kind.model, self._sample.part(good), followed)):
             return [doubted if may_hide_a_state(kind.model, followed) else whole]
         parts, states = cut_at_switches(self._sample.part(np.flatnonzero(own)), *models), []
         for number, model in enumerate(models):

@@ -91,8 +91,13 @@ def may_hide_a_state(model: HelixModel, followed: Sequence[Followed]) -> bool:
 
 
 def _is_often_lost(followed: Sequence[Followed]) -> bool:
-    lost = sum(np.sum(~each.track.fits) for each in followed)
-    return bool(lost > KINDS.lost_share * sum(len(each.track.fits) for each in followed))
+    return _lost_share(followed) > KINDS.lost_share
+
+
+def _lost_share(*followed: Sequence[Followed]) -> float:
+    """The share of the knots that fit under none of the models. Each argument has one model's fits."""
+    fits = [np.concatenate([[], *(each.track.fits for each in own)]) for own in followed]
+    return float(np.sum(~np.any(fits, axis=0)) / max(len(fits[0]), 1))
 
 
 def _basic_order(model: HelixModel) -> int:
@@ -163,9 +168,24 @@ def _drifted(model: HelixModel, turn: float, stretch: float) -> HelixModel:
 
 def cut_at_switches(sample: Sample, first: HelixModel, second: HelixModel) -> list[tuple[Strip, int]]:
     """The strips' parts that are in one state, each with that state: 0 or 1, or -1 if it shows neither."""
-    step = _drift_between(first, second)
-    if abs(step[TURN]) * _basic_order(first) * PIECE_SPACING_ANGSTROM > np.pi:
-        return _cut_by_own_tracks(sample, (first, second), abs(step[TURN]))
+    step, farthest = _drift_between(first, second), np.pi / (_basic_order(first) * PIECE_SPACING_ANGSTROM)
+    followed = [] if abs(step[TURN]) > farthest else track_strips(sample, _midway(first, step))
+    # A far twist that lies beyond a straight stack has the lattice of a near one's mirror image.
+    if not followed or _is_often_lost(followed):
+        own = [track_strips(sample, _stiff(each)) for each in (first, second)]
+        if not followed or _lost_share(followed) - _lost_share(*own) > KINDS.lost_share:
+            return _cut_by_own_tracks(sample.strips, own, max(abs(step[TURN]), farthest))
+    # Of the twist and the rise, the one that moves the wall more tells the states apart.
+    axis = int(np.argmax(np.abs(step) * (first.basis.radius_angstrom, 1)))
+    parts = []
+    for strip, each in zip(sample.strips, followed):
+        position = drifts(each.track)[axis] / step[axis]
+        parts += _parts(strip, each.track, position) if each.shows_helix else [(strip, -1)]
+    return parts
+
+
+def _midway(first: HelixModel, step: np.ndarray) -> HelixModel:
+    """The model at half the (2,) `step` in turn and stretch, and loose enough to follow both states."""
     wander = np.abs(step) / 2 * np.sqrt(KNOT_ANGSTROM * WANDER_ANGSTROM)
     known = first.flexibility
     loose = replace(
@@ -175,22 +195,24 @@ def cut_at_switches(sample: Sample, first: HelixModel, second: HelixModel) -> li
         twist_spread=float(np.hypot(known.twist_spread, step[TURN] / 2)),
         rise_spread=float(np.hypot(known.rise_spread, step[STRETCH] / 2)),
     )
-    midway = replace(_drifted(first, *step / 2), flexibility=loose)
-    # Of the twist and the rise, the one that moves the wall more tells the states apart.
-    axis = int(np.argmax(np.abs(step) * (first.basis.radius_angstrom, 1)))
-    parts = []
-    for strip, each in zip(sample.strips, track_strips(sample, midway)):
-        position = drifts(each.track)[axis] / step[axis]
-        parts += _parts(strip, each.track, position) if each.shows_helix else [(strip, -1)]
-    return parts
+    return replace(_drifted(first, *step / 2), flexibility=loose)
 
 
-def _cut_by_own_tracks(sample: Sample, models: Sequence[HelixModel], apart: float) -> list[tuple[Strip, int]]:
-    """For twists so far `apart`, in rad/Å, that no one track follows both: each model's holds in its own."""
+def _cut_by_own_tracks(
+    strips: Sequence[Strip], followed: Sequence[Sequence[Followed]], apart: float
+) -> list[tuple[Strip, int]]:
+    """For twists so far `apart`, in rad/Å, that no one track follows both: each model's holds in its own.
+
+    Args:
+        followed: (2, f) each strip's fit under each state's model.
+    """
     parts: list[tuple[Strip, int]] = []
-    for strip, *both in zip(sample.strips, *(track_strips(sample, _stiff(each)) for each in models)):
+    for strip, *both in zip(strips, *followed):
         first, second = (
-            each.track.fits[1:] & each.track.fits[:-1] & (np.abs(drifts(each.track)[TURN]) < apart / 2)
+            each.shows_helix
+            & each.track.fits[1:]
+            & each.track.fits[:-1]
+            & (np.abs(drifts(each.track)[TURN]) < apart / 2)
             for each in both
         )
         is_shown = any(each.shows_helix for each in both)

@@ -41,6 +41,11 @@ def pairs_within_limits(standing: Standing) -> list[Hypothesis]:
     return _indexer(standing).best(LATTICE.first_shortlist, admit=lambda each: limits.admit(each.symmetry))
 
 
+def has_rough_fits(standing: Standing) -> bool:
+    """Whether pairs of lines have been tried. A leader can come from another seed first."""
+    return bool(_indexer(standing).found)
+
+
 def close_seconds(standing: Standing) -> list[Hypothesis]:
     """The rough fits that came close to the best, and that no move has tried since.
 

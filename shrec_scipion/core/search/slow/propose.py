@@ -42,7 +42,7 @@ def any_slow_helices(standing: Standing) -> list[Hypothesis]:
 
 
 def with_twice_the_rise(standing: Standing) -> list[Hypothesis]:
-    """The slow helices whose rise is given by a weak layer line, half as high as a strong one."""
+    """The slow helices not yet proposed, with those whose rise is that of a weak line at half the height."""
     return _screened(
         standing, _unproposed(standing, _stacked_sections(standing, True, None, with_halves=True))
     )
