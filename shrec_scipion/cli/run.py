@@ -67,7 +67,7 @@ def add_commands(commands: Any) -> None:
         parser,
         "polish",
         POLISH_HELP,
-        "if the pixel is finer than 2 Å and the verdict is confident",
+        "if the pixel is finer than 1.9 Å and the verdict is confident",
     )
     add_thread_options(parser)
     known = parser.add_argument_group("what you know, if anything")

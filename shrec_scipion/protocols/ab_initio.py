@@ -100,7 +100,7 @@ class ProtShrecAbInitio(ProtShrecPosing):
             form,
             "polish",
             "Refine at full resolution (polish)?",
-            f"{fields.POLISHING} *auto* polishes if the pixel is finer than 2 Å and the verdict is "
+            f"{fields.POLISHING} *auto* polishes if the pixel is finer than 1.9 Å and the verdict is "
             "confident. The protocol *polish* does the same later.",
             condition=SEARCHES,
         )

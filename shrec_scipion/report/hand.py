@@ -59,7 +59,7 @@ def hand_caveat(result: Result) -> str:
         known = f"Not measured, but a microtubule's {rows.starts}-start helix is known to be left-handed"
         if rows.step_twist_deg < 0:
             return f"{known}, as it is here."
-        return f"{known}, so this is the mirror image. `shrec flip` mirrors the map, the poses and the twist."
+        return f"{known}, so this is the mirror image. To mirror it, {_way_to_mirror(result)}."
     # Not by the twist's sign: a right-handed fibril's two-fold screw is near -180°.
     shown = f" The {result.hand}-handed form is shown." if result.symmetry else ""
     shown += " An amyloid's core has no α-helix to tell the hand by." * is_amyloid(result)
@@ -109,7 +109,11 @@ def _published_hand(result: Result, match: Resemblance) -> str:
         return f"{text} If that is your specimen, check whether the images are mirrored."
     if result.method == "averages":
         return text
-    again = f", or set --hand to {other_hand(result.hand)} and run again" * (
-        result.method not in ("map", *BY_RELION)
-    )
-    return f"{text} If that is your specimen, adopt its hand with `shrec flip`{again}."
+    return f"{text} If that is your specimen, {_way_to_mirror(result)}."
+
+
+def _way_to_mirror(result: Result) -> str:
+    """Polishing is the way for our own maps, since a flipped map cannot be deposited."""
+    if result.method in ("map", "averages", *BY_RELION):
+        return "use `shrec flip`"
+    return f"set --hand to {other_hand(result.hand)} and run `shrec polish`"

@@ -61,7 +61,8 @@ def hand_contradicted(measured: str, by_protein: bool) -> str:
     if by_protein:
         return (
             f"The map's α-helices show the {measured}-handed form, and the other was asked for. In the map "
-            "that was written they are left-handed, which no protein's are. `shrec flip` mirrors it."
+            "that was written they are left-handed, which no protein's are. To mirror it, set --hand to "
+            f"{measured} and run `shrec polish`."
         )
     return (
         f"The images show the {measured}-handed form, and the other was asked for. Check whether your images "

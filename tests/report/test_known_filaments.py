@@ -66,6 +66,12 @@ def test_the_hint_reaches_the_files_and_changes_nothing(tmp_path):
     assert "set --hand to left" in (tmp_path / results.REPORT).read_text("utf-8")
 
 
+@pytest.mark.parametrize(("method", "command"), [("lattice", "polish"), ("refine", "flip"), ("map", "flip")])
+def test_our_own_map_adopts_a_hand_by_polishing_so_that_it_can_be_deposited(method, command):
+    hint = known_filament(replace(result_of(MIRRORED_ACTIN, 100), method=method))
+    assert hint.endswith(f"`shrec {command}`.")
+
+
 def test_a_measured_hand_is_not_to_be_flipped_on_a_hint():
     hint = known_filament(replace(result_of(MIRRORED_ACTIN, 100), hand_measured=True))
-    assert "whether the images are mirrored" in hint and "flip" not in hint
+    assert "whether the images are mirrored" in hint and "`shrec" not in hint
