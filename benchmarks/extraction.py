@@ -107,7 +107,12 @@ def compare(threads: int) -> None:
     report("relion_preprocess", relion.split())
     print(f"  {result.reason} RELION cut {len(read_star(Path('theirs.star'))['particles']):,}.")
     shutil.rmtree("Extract")
-    report("shrec run", [*shrec, "run", *options, "-o", "solved"])
+
+
+def run_whole(threads: int) -> None:
+    """In the working directory, from the picks to the polished map."""
+    words = ["run", "micrographs.star", "--threads", threads, "-o", "solved"]
+    report("shrec run", [sys.executable, "-m", "shrec_scipion", *words])
     solved = read_result(Path("solved"))
     is_right = same_symmetry(solved.symmetry, SPECIMENS["rod"].symmetry)
     print(f"  {solved.verdict}, {solved.symmetry} ({'right' if is_right else 'WRONG'})", flush=True)
@@ -127,6 +132,9 @@ def main() -> None:
             os.chdir(scratch)
             link_project(source, count)
             compare(arguments.threads)
+            # Many copies of a filament share their noise, and then pass for a kind of their own.
+            if count <= 2 * SIMULATED:
+                run_whole(arguments.threads)
             os.chdir(source)
 
 
